@@ -18,6 +18,7 @@ class Problem(nn.Module, ABC):
     m: ClassVar[int] = 2
     min_n: ClassVar[int] = 1
 
+    n: int
     _lower: Tensor
     _upper: Tensor
 

@@ -1,4 +1,4 @@
-"""UF1 to UF10 of the CEC 2009 competition (Zhang et al., report CES-487).
+"""UF1 to UF10 of the CEC 2009 competition (Zhang et al., 2008).
 
 The first ``m - 1`` variables are a position along the front. Every other variable has a residual
 ``y_j``, zero on the Pareto set, which penalises objective ``k`` if ``j = k (mod m)``. Residuals
