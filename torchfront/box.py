@@ -1,0 +1,86 @@
+"""The feasible box of problem (1)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Box:
+    """Bounds ``lower [n]`` and ``upper [n]``, infinite on an open side."""
+
+    lower: Tensor
+    upper: Tensor
+
+    @classmethod
+    def parse(cls, bounds: Any, like: Tensor, label: str = "bounds") -> "Box":
+        """Check a user's ``(lower, upper)`` against the shape, dtype and device of ``like``."""
+        if bounds is None:
+            bounds = (None, None)
+        if isinstance(bounds, str | dict) or not hasattr(bounds, "__len__") or len(bounds) != 2:
+            raise ValueError(f"{label} must be a pair (lower, upper), got {bounds!r}")
+        lower = _side(bounds[0], -torch.inf, like, f"the lower side of {label}")
+        upper = _side(bounds[1], torch.inf, like, f"the upper side of {label}")
+        empty = (lower > upper) | (lower == torch.inf) | (upper == -torch.inf)
+        if empty.any():
+            i = int(empty.nonzero()[0])
+            raise ValueError(
+                f"{label} are crossed: variable {i} has lower bound {lower[i]:g} "
+                f"and upper bound {upper[i]:g}"
+            )
+        return cls(lower, upper)
+
+    @cached_property
+    def is_open(self) -> bool:
+        """Whether no variable has any bound."""
+        return bool((self.lower.isinf() & self.upper.isinf()).all())
+
+    def clamp(self, points: Tensor) -> Tensor:
+        """Project ``points [N, n]`` on the box."""
+        return points if self.is_open else points.clamp(self.lower, self.upper)
+
+    def room(self, points: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Return the float64 bounds on a step from each of ``points``, or None without bounds."""
+        if self.is_open:
+            return None
+        points = points.double()
+        return self.lower.double() - points, self.upper.double() - points
+
+    def inset(self, points: Tensor) -> Tensor:
+        """Move the coordinates that lie on a bound just inside, where slopes are finite."""
+        resolution = 2 * torch.finfo(points.dtype).eps * points.abs()
+        width = self.upper - self.lower
+        nudge = torch.maximum(1e-10 * width.clamp(max=1), resolution).minimum(width / 2)
+        return points + nudge * (points <= self.lower) - nudge * (points >= self.upper)
+
+    def require_inside(self, points: Tensor, label: str) -> None:
+        """Raise a ValueError that names the first coordinate outside the box."""
+        outside = (points < self.lower) | (points > self.upper)
+        if outside.any():
+            row, i = outside.nonzero()[0].tolist()
+            raise ValueError(
+                f"{label} is outside the bounds: variable {i} of point {row} is "
+                f"{points[row, i]:g}, not in [{self.lower[i]:g}, {self.upper[i]:g}]"
+            )
+
+
+def _side(side: Any, default: float, like: Tensor, label: str) -> Tensor:
+    if isinstance(side, list | tuple):
+        side = [default if bound is None else bound for bound in side]
+    try:
+        tensor = torch.as_tensor(
+            default if side is None else side, dtype=like.dtype, device=like.device
+        )
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{label} must be None, a number or numbers, got {side!r}") from error
+    if tensor.ndim > 0 and tensor.shape != like.shape:
+        raise ValueError(
+            f"{label} must be a scalar or have shape {list(like.shape)}, "
+            f"got shape {list(tensor.shape)}"
+        )
+    if tensor.isnan().any():
+        raise ValueError(f"{label} holds NaN; use None or infinity for an open side")
+    return tensor.detach().expand(like.shape).flatten().clone()

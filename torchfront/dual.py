@@ -1,0 +1,152 @@
+"""Newton's method on the dual of the direction problems (2) and (3).
+
+For weights λ in the simplex, ``d(λ) = clip(-Jᵀλ)`` minimises the Lagrangian. The dual function
+``q(λ) = λ·J d + |d|² / 2`` is concave and piecewise quadratic, with gradient ``g = J d`` and
+Hessian ``-J_F J_Fᵀ`` over the unclipped coordinates F. Everything here is float64.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .simplex import native_step, qpth_step
+
+Room = tuple[Tensor, Tensor] | None
+"""Lower and upper bounds ``[N, n]`` on the directions, or None."""
+
+_ROUNDS = 200
+_GAP = 1e-10
+_ROUNDING = 16 * torch.finfo(torch.float64).eps
+
+
+class Dual(NamedTuple):
+    weights: Tensor
+    """λ, ``[N, m]``."""
+    theta: Tensor
+    """q(λ), ``[N]``: a lower bound on θ that the duality gap makes tight."""
+    certified: Tensor
+    """Whether the gap closed, ``[N]``."""
+
+
+def clip(steps: Tensor, room: Room) -> Tensor:
+    return steps if room is None else steps.clamp(*room)
+
+
+def combine(weights: Tensor, jacobians: Tensor) -> Tensor:
+    """Return ``Jᵀλ``, ``[N, n]``."""
+    return torch.bmm(weights[:, None], jacobians)[:, 0]
+
+
+def slopes(jacobians: Tensor, directions: Tensor) -> Tensor:
+    """Return ``J d``, ``[N, m]``."""
+    return torch.bmm(directions[:, None], jacobians.mT)[:, 0]
+
+
+def dual_value(gradients: Tensor, room: Room) -> Tensor:
+    """Return q(λ) from ``gradients = Jᵀλ``, over the last axis. It never exceeds θ."""
+    directions = clip(-gradients, room)
+    return (directions * (gradients + directions / 2)).sum(-1)
+
+
+def solve_dual(jacobians: Tensor, room: Room, solver: str) -> Dual:
+    """Maximise the dual for finite ``jacobians [N, m, n]``; only the uncertified go round again.
+
+    qpth takes the first round. A call costs the same for one member as for a thousand, and its
+    answers stop short of the gap that we ask for, so the exact solver finishes the rest.
+    """
+    count, m, _ = jacobians.shape
+    corners = dual_value(jacobians, None if room is None else (room[0][:, None], room[1][:, None]))
+    theta, corner = corners.max(1)
+    weights = torch.nn.functional.one_hot(corner, m).to(jacobians.dtype)
+    result = Dual(weights.clone(), theta, torch.full_like(theta, m == 1, dtype=torch.bool))
+    rows = torch.arange(count, device=jacobians.device)
+    for round_ in range(_ROUNDS if m > 1 else 0):
+        gradients = combine(weights, jacobians)
+        theta, slope, hessian, certified = _expand(jacobians, weights, gradients, room)
+        result.weights[rows], result.theta[rows], result.certified[rows] = weights, theta, certified
+        left = (~certified & theta.isfinite()).nonzero()[:, 0]
+        if len(left) == 0:
+            break
+        if len(left) < len(rows):
+            rows, jacobians, weights = rows[left], jacobians[left], weights[left]
+            gradients, slope, hessian = gradients[left], slope[left], hessian[left]
+            room = None if room is None else (room[0][left], room[1][left])
+        quadratic = qpth_step if solver == "qpth" and round_ == 0 else native_step
+        step = _newton_step(jacobians, weights, slope, hessian, quadratic)
+        weights = _advance(jacobians, weights, gradients, step, room)
+    return result
+
+
+def _expand(
+    jacobians: Tensor, weights: Tensor, gradients: Tensor, room: Room
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return q, its gradient less ``λ·g``, minus its Hessian, and whether the gap is closed."""
+    directions = clip(-gradients, room)
+    theta = (directions * (gradients + directions / 2)).sum(1)
+    slope = slopes(jacobians, directions)
+    slope = slope - (weights * slope).sum(1, keepdim=True)
+    free = jacobians if room is None else jacobians * (directions == -gradients)[:, None]
+    hessian = torch.bmm(free, free.mT)
+    # Jᵀλ cancels near a stationary point, and float64 cannot resolve a gap below its rounding.
+    norms = hessian.diagonal(dim1=1, dim2=2).sqrt()
+    spread = (weights * norms).sum(1, keepdim=True)
+    gap = (slope - _ROUNDING * spread * (norms + spread)).amax(1)
+    stationary = -theta <= (_ROUNDING * spread[:, 0]) ** 2
+    return theta, slope, hessian, (gap <= -_GAP * theta) | stationary
+
+
+def _newton_step(
+    jacobians: Tensor,
+    weights: Tensor,
+    slope: Tensor,
+    hessian: Tensor,
+    quadratic: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor],
+) -> Tensor:
+    """Maximise the local quadratic model, scaled by its diagonal so that no gradient drowns."""
+    scale = hessian.diagonal(dim1=1, dim2=2).sqrt()
+    scale = torch.where(scale > 0, scale, torch.linalg.vector_norm(jacobians, dim=2))
+    size = (weights * scale).sum(1, keepdim=True)
+    step = quadratic(
+        (hessian / scale[:, None] / scale[:, :, None]).nan_to_num(0, 0, 0),
+        (slope / scale / size).nan_to_num(0, 0, 0),
+        (size / scale).nan_to_num(1, 1, 1),
+        (weights * scale / size).nan_to_num(0, 0, 0),
+    )
+    step = (step * size / scale).nan_to_num(0, 0, 0).maximum(-weights)
+    return step.scatter_add(1, weights.argmax(1, keepdim=True), -step.sum(1, keepdim=True))
+
+
+def _advance(
+    jacobians: Tensor, weights: Tensor, gradients: Tensor, step: Tensor, room: Room
+) -> Tensor:
+    """Move to the maximum of q along ``step``, within the simplex."""
+    ratio = torch.where(step < 0, weights / -step, torch.inf)
+    limit = ratio.amin(1, keepdim=True).nan_to_num(0, 0, 0)
+    length = _slope_root(gradients, combine(step, jacobians), limit, room)
+    weights = (weights + length * step).masked_fill(ratio <= length, 0).clamp(min=0)
+    return weights / weights.sum(1, keepdim=True)
+
+
+def _slope_root(gradients: Tensor, change: Tensor, limit: Tensor, room: Room) -> Tensor:
+    """Find t in ``[0, limit]`` where the falling, piecewise linear ``change·d(t)`` is zero."""
+    square = change.square()
+    if room is None:
+        root = -(change * gradients).sum(1, keepdim=True) / square.sum(1, keepdim=True)
+        return root.nan_to_num(0).clamp(min=0).minimum(limit)
+    low, high, length = torch.zeros_like(limit), 2 * limit, torch.zeros_like(limit)
+    for _ in range(100):
+        free_step = -torch.addcmul(gradients, length, change)
+        directions = free_step.clamp(*room)
+        slope = (change * directions).sum(1, keepdim=True)
+        bend = (square * (directions == free_step)).sum(1, keepdim=True)
+        low, high = torch.where(slope >= 0, length, low), torch.where(slope <= 0, length, high)
+        newton = (length + slope / bend).minimum(limit)
+        done = ((newton - length).abs() <= 1e-14 * length) | (high - low <= 1e-15 * high)
+        if (done | slope.isnan()).all():
+            break
+        inside = (newton > low) & (newton < high)
+        guess = torch.where(inside, newton, (low + high.minimum(limit)) / 2)
+        length = torch.where(done, length, guess)
+    return length
