@@ -1,0 +1,1 @@
+"""The paper's numerical study, as run by ``torchfront bench``."""
