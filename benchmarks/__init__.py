@@ -1,0 +1,1 @@
+"""Measurements of torchfront beside other methods. Run them from the repository root."""
