@@ -7,13 +7,13 @@ from .dominance import crowding
 from .volume import contributions
 
 
-def thin(values: Floats, size: int, reference: Floats) -> Indices:
+def thin(values: Floats, size: int | None, reference: Floats) -> Indices:
     """Return the rising indices of at most ``size`` rows, each objective's best among them.
 
     Rows beyond ``reference`` go first, the farthest before the nearer; then rows of least
     hypervolume contribution.
     """
-    if len(values) <= size:
+    if size is None or len(values) <= size:
         return np.arange(len(values))
     best = np.zeros(len(values), dtype=bool)
     best[values.argmin(0)] = True

@@ -20,7 +20,7 @@ def hypervolume(values: Floats, reference: Floats, scale: Floats | None = None) 
     quasi-Monte Carlo estimate that ranks sets consistently as long as the scale is the same; a
     call without one is exact for small sets and a finer estimate for large ones.
     """
-    values = values[(values < reference).all(1)]
+    values = values[((values < reference) & (values > -np.inf)).all(1)]
     count, m = values.shape
     if count == 0:
         return 0.0

@@ -1,0 +1,120 @@
+"""Two ways to evaluate many points on one batch: a plain autograd loop, and vmap.
+
+Both are called inside ``Function.open``.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .arrays import Floats, to_host
+from .data import Batch
+from .function import Function
+from .objectives import as_vector
+
+Weigh = Callable[[Floats, slice], Floats]
+"""Given the values of some rows of the points, return the weights of their objectives."""
+
+
+class Backend(Protocol):
+    chunk: int
+    """How many points to take at once."""
+
+    def values(self, points: Tensor, batch: Batch) -> Tensor:
+        """Return ``[N, m]``."""
+
+    def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
+        """Return ``[N, m, n]``."""
+
+    def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
+        """Return the values, and ``[N, n]`` weighted sums of gradients from one backward pass."""
+
+
+class Loop:
+    """One point after another. It serves any model, and is the faster one for a costly model."""
+
+    chunk = 8
+
+    def __init__(self, function: Function) -> None:
+        self._function = function
+
+    def values(self, points: Tensor, batch: Batch) -> Tensor:
+        # The graph is built here too: forward may call autograd, and attention layers switch
+        # to kernels with other rounding when nothing requires a gradient.
+        outputs = (self._function(self._leaves(point), batch) for point in points)
+        return torch.stack([as_vector(output).detach() for output in outputs])
+
+    def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
+        result = []
+        for point in points:
+            leaves = self._leaves(point)
+            outputs = list(self._function(leaves, batch))
+            last = len(outputs) - 1
+            rows = [_pull_back(y, None, leaves, j < last) for j, y in enumerate(outputs)]
+            result.append(torch.stack(rows))
+        return torch.stack(result)
+
+    def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
+        values, gradients = [], []
+        for i, point in enumerate(points):
+            leaves = self._leaves(point)
+            output = as_vector(self._function(leaves, batch))
+            values.append(to_host(output))
+            weights = output.new_tensor(weigh(values[-1][None], slice(i, i + 1))[0])
+            gradients.append(_pull_back(output, weights, leaves))
+        return np.array(values), torch.stack(gradients)
+
+    def _leaves(self, point: Tensor) -> list[Tensor]:
+        return [piece.requires_grad_() for piece in self._function.split(point.clone())]
+
+
+class Vectorized:
+    """All points in one forward pass under vmap, and plain autograd through it."""
+
+    def __init__(self, function: Function, chunk: int) -> None:
+        def one(point: Tensor, batch: Batch) -> Tensor:
+            return as_vector(function(function.split(point), batch))
+
+        def many(points: Tensor, batch: Batch) -> Tensor:
+            return torch.vmap(lambda point: one(point, batch), randomness="same")(points)
+
+        self.chunk = chunk
+        self._forward = many
+
+    def values(self, points: Tensor, batch: Batch) -> Tensor:
+        with torch.no_grad():
+            return self._forward(points.clone(), batch)
+
+    def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
+        leaf = points.clone().requires_grad_()
+        output = self._forward(leaf, batch)
+        m = output.shape[1]
+        units = torch.eye(m, dtype=output.dtype, device=output.device)
+        rows = [_pull_back(output, units[j].expand_as(output), [leaf], j < m - 1) for j in range(m)]
+        return torch.stack([row.view_as(points) for row in rows], dim=1)
+
+    def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
+        leaf = points.clone().requires_grad_()
+        output = self._forward(leaf, batch)
+        values = to_host(output)
+        weights = output.new_tensor(weigh(values, slice(0, len(points))))
+        return values, _pull_back(output, weights, [leaf]).view_as(points)
+
+
+def _pull_back(
+    output: Tensor, weights: Tensor | None, leaves: list[Tensor], keep: bool = False
+) -> Tensor:
+    """Return the flat gradient; it is zero for a constant output and for unused leaves."""
+    pieces: tuple[Tensor | None, ...] = (None,) * len(leaves)
+    if output.requires_grad:
+        pieces = torch.autograd.grad(output, leaves, weights, retain_graph=keep, allow_unused=True)
+    flat = [
+        leaf.new_zeros(leaf.numel())
+        if piece is None
+        else (piece.to_dense() if piece.is_sparse else piece).reshape(-1)
+        for leaf, piece in zip(leaves, pieces, strict=True)
+    ]
+    return flat[0] if len(flat) == 1 else torch.cat(flat)

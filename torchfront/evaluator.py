@@ -1,0 +1,138 @@
+"""Whole-data values and Jacobians: counted, within the budget, shared out over the ranks."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .arrays import Floats, Indices, to_host
+from .backends import Backend, Vectorized, Weigh
+from .box import Box
+from .budget import Budget
+from .data import Batch, Data
+from .function import Function
+from .team import Team
+from .trial import choose_backend
+
+Measure = Callable[[Tensor, Batch], Tensor]
+
+
+class Evaluator:
+    def __init__(
+        self, function: Function, data: Data, box: Box, team: Team, backend: Backend, work: int = 1
+    ) -> None:
+        """``work`` is the size of one evaluation, as ``choose_backend`` counts it."""
+        self.function, self.data, self.box, self.team = function, data, box, team
+        self.backend, self.work = backend, work
+        self.vectorized = isinstance(backend, Vectorized)
+        self.budget = Budget()
+
+    def on(self, validation: Any, point: Tensor) -> "Evaluator":
+        """Return an evaluator of the same objectives on other data, tried once at ``point``."""
+        data = Data(validation, point.device, "validation")
+        choice = "auto" if self.vectorized else "loop"
+        backend, work = choose_backend(self.function, point, data.first(), choice)
+        return Evaluator(self.function, data, self.box, self.team, backend, work)
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the budget allows no further evaluation. All ranks get the same answer."""
+        if self.budget.left < 1:
+            return True
+        return math.isfinite(self.budget.deadline) and self.team.any(self.budget.late)
+
+    def values(self, points: Tensor) -> Floats:
+        """Return ``[N, m]``. Rows beyond the budget are NaN, which every caller rejects."""
+        values = np.full((len(points), len(self.function.names)), np.nan)
+        if parts := self._afford(self.backend.values, points):
+            found = to_host(torch.cat(parts))
+            values[: len(found)] = found
+        return values
+
+    def jacobians(self, points: Tensor, keep_infinite: bool) -> Tensor:
+        """Return ``[K, m, n]`` for the first K points, as many as the budget allows.
+
+        A slope may be infinite on a bound, as that of ``sqrt`` is; the Jacobian is then taken
+        just inside. ``keep_infinite`` repairs only the NaN that ``0 * inf`` spreads from there.
+        """
+        parts = self._afford(self.backend.jacobians, points)
+        if not parts:
+            return points.new_empty(0, len(self.function.names), points.shape[1])
+        jacobians = torch.cat(parts)
+        rows, inside = self._retakes(points[: len(jacobians)], jacobians.flatten(1))
+        if len(rows):
+            retaken = self._shared(self.backend.jacobians, inside)
+            if keep_infinite:
+                # An infinite slope is one that still grows on the way to the bound.
+                farther = self._shared(self.backend.jacobians, 2 * inside - points[rows])
+                growing = ~jacobians[rows].isfinite() & (retaken.abs() > 1.01 * farther.abs())
+                retaken = torch.where(growing, retaken * torch.inf, retaken)
+            jacobians[rows] = retaken
+            self.budget.used += len(rows) * (1 + keep_infinite)
+        return jacobians
+
+    def gradients(
+        self, points: Tensor, batch: Batch, weigh: Weigh
+    ) -> tuple[Floats, Tensor, Floats]:
+        """Return values, weighted gradients, and each point's cost for the caller to count.
+
+        This runs on one rank, inside ``function.open``.
+        """
+        weights = np.empty((len(points), len(self.function.names)))
+
+        def noted(values: Floats, rows: slice) -> Floats:
+            weights[rows] = weigh(values, rows)
+            return weights[rows]
+
+        values, gradients = self.backend.gradients(points, batch, noted)
+        costs = np.full(len(points), 2.0)
+        rows, inside = self._retakes(points, gradients)
+        if len(rows):
+            gradients[rows] = self.backend.gradients(inside, batch, lambda _, i: weights[rows][i])[
+                1
+            ]
+            costs[rows] += 1
+        return values, gradients, costs
+
+    def mean(self, measure: Measure, points: Tensor) -> Tensor:
+        """Average ``measure`` over the fixed batches by their sizes, on this rank, uncounted."""
+        total, rows = None, 0
+        with self.data.batches() as batches, self.function.open():
+            for batch in batches:
+                parts = [measure(chunk, batch) for chunk in points.split(self.backend.chunk)]
+                part = parts[0] if len(parts) == 1 else torch.cat(parts)
+                if not self.data.in_batches:
+                    return part
+                weighted = batch.rows * part.double()
+                total = weighted if total is None else total.add_(weighted)
+                rows += batch.rows
+        assert total is not None
+        return (total / rows).to(part.dtype)
+
+    def _afford(self, measure: Measure, points: Tensor) -> list[Tensor]:
+        parts = []
+        for chunk in points.split(self.backend.chunk * self.team.size):
+            if len(chunk) == 0 or self.exhausted:
+                break
+            chunk = chunk[: int(min(len(chunk), self.budget.left))]
+            parts.append(self._shared(measure, chunk))
+            self.budget.used += len(chunk)
+        return parts
+
+    def _shared(self, measure: Measure, points: Tensor) -> Tensor:
+        def work(rows: slice) -> Tensor:
+            return self.mean(measure, points[rows])
+
+        parts = self.team.share(work, len(points), points.device)
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def _retakes(self, points: Tensor, slopes: Tensor) -> tuple[Indices, Tensor]:
+        """Find the points on a bound whose slopes are not finite, and move them inside."""
+        if self.box.is_open or math.isfinite(slopes.sum()):
+            return np.empty(0, dtype=np.int64), points
+        inside = self.box.inset(points)
+        again = ~slopes.sum(1).isfinite() & (inside != points).any(1)
+        return np.flatnonzero(again.cpu().numpy()), inside[again]

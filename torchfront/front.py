@@ -1,0 +1,165 @@
+"""A Pareto front: its members, choosing among them, and turning them into models."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from . import choice, table
+from .arrays import Floats, to_host
+from .backends import Loop
+from .box import Box
+from .data import Data
+from .evaluator import Evaluator
+from .function import Function
+from .layout import Layout
+from .objectives import objective_index, per_objective
+from .storage import PathLike, decoding, read, require_format, write
+from .team import Team
+from .volume import hypervolume
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FORMAT, _VERSION = "torchfront front", 1
+
+
+class Front:
+    """Members with their objective values. Lower is better in every objective.
+
+    Attributes:
+        points: The variables of each member, ``[N, n]``.
+        values: Its objectives, ``[N, m]``.
+        names: The objectives' names.
+    """
+
+    def __init__(
+        self, points: Tensor, values: Tensor, names: Sequence[str], *, _layout: Layout | None = None
+    ) -> None:
+        if points.ndim != 2 or values.shape != (len(points), len(names)) or len(points) == 0:
+            raise ValueError(
+                f"a front needs points [N, n] and values [N, {len(names)}] with N > 0, "
+                f"got {list(points.shape)} and {list(values.shape)}"
+            )
+        self.points, self.values, self.names = points, values, tuple(names)
+        self._layout = _layout
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __repr__(self) -> str:
+        return f"Front({len(self)} members, {self.points.shape[1]} variables, names={self.names})"
+
+    def __str__(self) -> str:
+        return table.as_text(self._values, self.names)
+
+    def hypervolume(self, reference: Any) -> float:
+        """Return the volume dominated below ``reference``, a sequence or a dict by name."""
+        return hypervolume(self._values, per_objective(reference, self.names, "reference"))
+
+    def knee(self) -> int:
+        """Return the index of the best compromise, whatever the objectives' units.
+
+        With each objective's range over the front mapped to [0, 1], this is the member that
+        alone dominates the most volume below 1.1.
+        """
+        return choice.knee(self._values)
+
+    def select(self, weights: Any) -> int:
+        """Return the index of the member that fits ``weights``, a sequence or a dict by name.
+
+        It has the least largest weighted objective, each range over the front mapped to [0, 1].
+        Unlike a weighted sum, that reaches concave parts too. A name left out has no weight.
+        """
+        if isinstance(weights, Mapping):
+            weights = {**dict.fromkeys(self.names, 0.0), **weights}
+        return choice.select(self._values, per_objective(weights, self.names, "weights"))
+
+    def best(self, name: str | int, subject_to: Mapping[str, float] | None = None) -> int:
+        """Return the index of the member that is best in one objective.
+
+        Args:
+            name: The objective's name or position.
+            subject_to: The largest acceptable values of objectives, by name.
+
+        Raises:
+            ValueError: If no member qualifies; the message says what the front offers.
+        """
+        objective = objective_index(name, self.names, "best")
+        return choice.best(self._values, self.names, objective, subject_to or {})
+
+    def state_dict(self, index: int) -> dict[str, Tensor]:
+        """Return a member's whole state dict, with frozen parameters and buffers."""
+        if not -len(self) <= index < len(self):
+            raise IndexError(f"there is no member {index} in a front of {len(self)}")
+        return self._weights().state_dict(self.points[index])
+
+    def load_into(self, module: nn.Module, index: int) -> nn.Module:
+        """Copy a member into ``module`` and return it. Its values are those of eval mode."""
+        state = module.state_dict()
+        self._weights().require_fit(state, "the module")
+        state.update(self.state_dict(index))
+        module.load_state_dict(state)
+        return module
+
+    def evaluate(self, objectives: Callable[..., Any], data: Any = None) -> "Front":
+        """Measure the members on other data or other objectives, which need no gradient.
+
+        Returns:
+            A front of the same members in the same order, so some may be dominated there.
+        """
+        points = self.points
+        if self._layout:
+            if not isinstance(objectives, nn.Module):
+                raise TypeError("the members are weights: pass a module or Objectives(model, fn)")
+            self._layout.require_fit(objectives.state_dict(), "the module")
+            points = points.to(objectives.state_dict()[self._layout.names[0][0]])
+        function = Function(objectives, self._layout, points.device, scoring=True)
+        batches, box = Data(data, points.device), Box.parse(None, points[0])
+        evaluator = Evaluator(function, batches, box, Team(), Loop(function))
+        values = evaluator.mean(evaluator.backend.values, points).to(self.points.device)
+        return Front(self.points, values, function.names, _layout=self._layout)
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """Draw the front and return the matplotlib figure; with a ``path``, also save it."""
+        from .plot import draw, save
+
+        figure = draw({"front": self._values}, self.names)
+        if path is not None:
+            save(figure, path)
+        return figure
+
+    def to_csv(self, path: PathLike, *, points: bool = False) -> None:
+        """Write one row of values per member, followed by its variables if ``points`` is set."""
+        table.write_csv(path, self._values, self.names, to_host(self.points) if points else None)
+
+    def save(self, path: PathLike) -> None:
+        """Write the front atomically, with all that ``load_into`` needs."""
+        content = {
+            "format": _FORMAT,
+            "version": _VERSION,
+            "names": list(self.names),
+            "points": self.points.cpu(),
+            "values": self.values.cpu(),
+            "layout": self._layout and self._layout.encode(),
+        }
+        write(content, path)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Front":
+        """Read a saved front, on the CPU."""
+        content = read(path)
+        require_format(content, _FORMAT, _VERSION, str(path))
+        with decoding(str(path)):
+            layout = content["layout"] and Layout.decode(content["layout"], torch.device("cpu"))
+            return cls(content["points"], content["values"], content["names"], _layout=layout)
+
+    @property
+    def _values(self) -> Floats:
+        return to_host(self.values)
+
+    def _weights(self) -> Layout:
+        if self._layout is None:
+            raise ValueError("this front is over x, not over a module's weights; use front.points")
+        return self._layout

@@ -1,0 +1,109 @@
+"""The user's objectives as a function F of a flat point and a batch."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .data import Batch, map_tensors
+from .layout import Layout
+from .loan import Loan
+from .objectives import Objectives, Output, objective_names, read_output, require_optimizable
+from .randomness import Noise
+
+
+class Function:
+    """Calls the objectives on a module's weights (with a layout) or on a first argument."""
+
+    def __init__(
+        self,
+        objectives: Callable[..., Any],
+        layout: Layout | None,
+        device: torch.device,
+        scoring: bool = False,
+    ) -> None:
+        """With ``scoring``, the answers are only measured, so a single one is enough."""
+        self._scoring = scoring
+        self.names: tuple[str, ...] = ()
+        self.dtype = torch.float64
+        """Of the values. Like the names, it is learnt at the first call."""
+        self._objectives = objectives
+        self._device = device
+        self._noise = Noise(device, seed=0)
+        self.adopt(layout)
+
+    def adopt(self, layout: Layout | None) -> None:
+        """Use the frozen parameters and buffers of ``layout`` from now on."""
+        module = self._objectives
+        self._loan = Loan(module, layout) if isinstance(module, nn.Module) else None
+        self.layout = layout
+
+    @contextmanager
+    def open(self, noise: int | None = None) -> Iterator[None]:
+        """Prepare for calls. They all draw the same random numbers, so F is a function.
+
+        With a ``noise`` seed they draw fresh ones instead, and dropout is on.
+        """
+        users, fixed = Noise(self._device), self._noise
+        loan = self._loan.open(noisy=noise is not None) if self._loan else nullcontext()
+        try:
+            self._rewind = fixed.apply if noise is None else _nothing
+            if noise is not None:
+                Noise(self._device, noise).apply()
+            with loan, torch.enable_grad():
+                yield
+        finally:
+            users.apply()
+
+    def split(self, point: Tensor) -> list[Tensor]:
+        """Return the variables as the objectives take them."""
+        return self.layout.split(point) if self.layout else [point]
+
+    def __call__(self, variables: Sequence[Tensor], batch: Batch) -> Output:
+        content = map_tensors(_alias, batch.content)
+        args, kwargs = self._spread(content) if isinstance(content, Mapping) else (content, {})
+        self._rewind()
+        if self._loan and self.layout:
+            self._loan.bind(variables)
+            output = self._objectives(*args, **kwargs)
+        else:
+            output = self._objectives(variables[0], *args, **kwargs)
+        if not self.names:
+            self.names = objective_names(output)
+            if not self._scoring:
+                self.dtype = require_optimizable(read_output(output, self.names, variables[0]))
+        return read_output(output, self.names, variables[0])
+
+    def _spread(self, batch: Mapping[str, Any]) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
+        """Pass a dict batch by keyword if its keys fit the signature, and whole otherwise."""
+        named, required, takes_any = self._keywords
+        fitting = batch if takes_any else {key: batch[key] for key in named if key in batch}
+        return ((), fitting) if fitting and required <= batch.keys() else ((batch,), {})
+
+    @cached_property
+    def _keywords(self) -> tuple[list[str], set[str], bool]:
+        target, taken = self._objectives, 0 if self.layout else 1
+        if isinstance(target, Objectives):
+            target, taken = target.fn, taken + 1
+        if isinstance(target, nn.Module):
+            target = target.forward
+        parameters = list(inspect.signature(target).parameters.values())[taken:]
+        named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        return (
+            [p.name for p in named],
+            {p.name for p in named if p.default is p.empty},
+            any(p.kind is p.VAR_KEYWORD for p in parameters),
+        )
+
+
+def _alias(tensor: Tensor) -> Tensor:
+    """Shield the user's tensor from a ``requires_grad_()`` in forward."""
+    return tensor if tensor.requires_grad else tensor.detach()
+
+
+def _nothing() -> None:
+    pass

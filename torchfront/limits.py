@@ -1,0 +1,56 @@
+"""When a call of ``run`` ends."""
+
+import math
+import time
+
+from .report import StopReason
+from .settings import require_number, require_whole
+from .state import State
+from .team import Team
+
+_PATIENCE = 30
+
+
+class Limits:
+    """The budgets of one call, counted from the state that it began with."""
+
+    def __init__(
+        self,
+        start: State,
+        team: Team,
+        max_steps: int | None,
+        max_seconds: float | None,
+        max_evals: float | None,
+    ) -> None:
+        if max_steps is not None:
+            require_whole("max_steps", max_steps, 0)
+        for name, value in (("max_seconds", max_seconds), ("max_evals", max_evals)):
+            if value is not None:
+                require_number(name, value, "of at least 0", lambda x: x >= 0)
+        self._team, self._began = team, time.perf_counter()
+        self._first_step, self._first_evaluation = start.step, start.evaluations
+        self._steps, self._seconds, self._evals = (
+            math.inf if budget is None else budget for budget in (max_steps, max_seconds, max_evals)
+        )
+        self.deadline = self._began + self._seconds
+        self.evaluations = start.evaluations + self._evals
+
+    def reached(self, state: State) -> StopReason | None:
+        steps = state.step - self._first_step
+        if steps >= self._steps:
+            return StopReason.MAX_STEPS
+        if self.evaluations - state.evaluations < 1:
+            return StopReason.MAX_EVALS
+        if self._team.any(time.perf_counter() >= self.deadline):
+            return StopReason.MAX_SECONDS
+        return StopReason.STALLED if min(steps, state.idle) >= _PATIENCE else None
+
+    def share_spent(self, step: int, evaluations: int) -> float | None:
+        """Return how much of the tightest budget is gone, or None if there is no budget."""
+        pairs = [
+            (step - self._first_step, self._steps),
+            (time.perf_counter() - self._began, self._seconds),
+            (evaluations - self._first_evaluation, self._evals),
+        ]
+        shares = [min(1.0, spent / budget) for spent, budget in pairs if 0 < budget < math.inf]
+        return max(shares, default=None)

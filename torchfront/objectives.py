@@ -1,0 +1,156 @@
+"""What users hand in as objectives, and how their answers are read."""
+
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+MAX_OBJECTIVES = 20
+
+
+class Objectives(nn.Module):
+    """A plain model together with the function that computes its objectives.
+
+    State dicts and parameter names are those of ``model``, without a prefix.
+
+    Args:
+        model: The module whose trainable parameters are the variables.
+        fn: Called as ``fn(model, *batch)``; returns the objectives.
+    """
+
+    def __init__(self, model: nn.Module, fn: Callable[..., Any]) -> None:
+        super().__init__()
+        if not isinstance(model, nn.Module) or not callable(fn):
+            raise TypeError(
+                "Objectives takes a torch module and a function, "
+                f"got {type(model).__name__} and {type(fn).__name__}"
+            )
+        self.model = model
+        self.fn = fn
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        return self.fn(self.model, *args, **kwargs)
+
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        return self.model.state_dict(*args, **kwargs)
+
+    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        return self.model.load_state_dict(*args, **kwargs)
+
+
+Output = Tensor | list[Tensor]
+"""The objectives at one point: a vector ``[m]``, or m scalars whose graphs stay apart."""
+
+
+def objective_names(output: Any) -> tuple[str, ...]:
+    """Name the objectives after a first answer: its keys, its fields, or f1, f2, ..."""
+    if isinstance(output, Mapping):
+        return tuple(str(key) for key in output)
+    if isinstance(output, tuple) and hasattr(output, "_fields"):
+        return tuple(output._fields)
+    return tuple(f"f{j + 1}" for j in range(_count(output)))
+
+
+def read_output(output: Any, names: tuple[str, ...], like: Tensor) -> Output:
+    """Check one answer against ``names`` and put it in their order."""
+    if (count := _count(output)) != len(names):
+        raise ValueError(f"the number of objectives changed from {len(names)} to {count}")
+    if isinstance(output, Tensor):
+        return output if output.ndim else output[None]
+    if isinstance(output, numbers.Real):
+        output = [output]
+    if isinstance(output, Mapping):
+        by_name = {str(key): value for key, value in output.items()}
+        if any(name not in by_name for name in names):
+            raise ValueError(f"the objectives changed from {list(names)} to {list(by_name)}")
+        output = [by_name[name] for name in names]
+    return [_scalar(value, name, like) for name, value in zip(names, output, strict=True)]
+
+
+def as_vector(output: Output) -> Tensor:
+    return output if isinstance(output, Tensor) else torch.stack(output)
+
+
+def require_optimizable(output: Output) -> torch.dtype:
+    """Check the number and the precision of the objectives, and return their dtype."""
+    if len(output) < 2:
+        raise ValueError(
+            f"a Pareto front needs at least two objectives, got {len(output)}; "
+            "for a single objective use torch.optim"
+        )
+    if len(output) > MAX_OBJECTIVES:
+        raise ValueError(
+            f"at most {MAX_OBJECTIVES} objectives are supported, got {len(output)}; "
+            "if these are per-sample losses, reduce them with mean()"
+        )
+    dtype = as_vector(output).dtype
+    if dtype not in (torch.float32, torch.float64):
+        raise TypeError(
+            f"objectives must be float32 or float64, got {dtype}; line searches compare values "
+            "too finely for half precision, and whole numbers have no gradient"
+        )
+    return dtype
+
+
+def per_objective(given: Any, names: Sequence[str], label: str) -> np.ndarray:
+    """Read one finite number per objective from a sequence, or from a dict by name."""
+    if isinstance(given, Mapping):
+        for name in given:
+            objective_index(name, names, label)
+        if missing := [name for name in names if name not in given]:
+            raise ValueError(f"{label} gives no value for the objectives {missing}")
+        given = [given[name] for name in names]
+    try:
+        vector = np.array([float(value) for value in given])
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{label} must hold one number per objective, got {given!r}") from error
+    if isinstance(given, str) or len(vector) != len(names) or not np.isfinite(vector).all():
+        raise ValueError(
+            f"{label} must hold {len(names)} finite numbers, for {list(names)}, got {given!r}"
+        )
+    return vector
+
+
+def objective_index(name: str | int, names: Sequence[str], label: str) -> int:
+    """Find an objective by name or position."""
+    if name in names:
+        return list(names).index(str(name))
+    if isinstance(name, int) and 0 <= name < len(names):
+        return name
+    raise ValueError(f"{label} names the unknown objective {name!r}; there are {list(names)}")
+
+
+def _count(output: Any) -> int:
+    if isinstance(output, Tensor):
+        if output.ndim > 1:
+            raise ValueError(
+                f"each objective must be a scalar, so a tensor of them has shape [m], "
+                f"got shape {list(output.shape)}"
+            )
+        return output.numel()
+    if isinstance(output, Mapping | list | tuple):
+        return len(output)
+    if isinstance(output, numbers.Real):
+        return 1
+    raise TypeError(
+        "objectives must return a tensor [m], a sequence of scalar tensors or a dict of them, "
+        f"got {type(output).__name__}"
+    )
+
+
+def _scalar(value: Any, name: str, like: Tensor) -> Tensor:
+    if isinstance(value, numbers.Real):
+        return like.new_tensor(value)
+    if not isinstance(value, Tensor):
+        raise TypeError(f"objective {name!r} must be a scalar tensor, got {type(value).__name__}")
+    if value.numel() != 1:
+        raise ValueError(
+            f"objective {name!r} must be a scalar, got shape {list(value.shape)}; "
+            "reduce it with mean() or sum()"
+        )
+    if value.device != like.device:
+        value = value.to(like.device)
+    return value.reshape(()) if value.ndim else value

@@ -1,0 +1,287 @@
+"""FPD and FPD_NMT: the stateful optimizers."""
+
+import math
+import os
+import time
+import weakref
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from .arrays import Indices
+from .assembly import assemble, first_state
+from .board import Board, Scene
+from .budget import Budget
+from .checkpoint import decode, encode
+from .front import Front
+from .limits import Limits
+from .objectives import per_objective
+from .progress import Progress
+from .report import StepReport, StopReason
+from .settings import Settings, require_number
+from .simplex import resolve_solver
+from .stepper import Stepper
+from .storage import read, write
+from .team import Team
+
+
+class FPD:
+    """Front Projected Descent (Algorithm 1): steps a population towards the Pareto front.
+
+    All objectives are minimised. The user's module is never changed.
+
+    Args:
+        objectives: A module or function that returns a tensor ``[m]``, a sequence of scalars or
+            a dict of named scalars.
+        x0: Start points ``[n]`` or ``[N, n]``; the variables are then the first argument of
+            ``objectives``. Without it they are the module's trainable parameters.
+        init: Start members for a module: state dicts, or a matrix ``[N, n]``.
+        data: A tuple of further arguments, or a ``DataLoader``.
+        validation: Held-out data of the same kind, on which the front is measured and logged.
+        bounds: ``(lower, upper)``, each None, a scalar or ``[n]``; or a dict of such pairs by
+            parameter name.
+        reference: The worst values of interest, as a sequence or a dict by name. It fixes the
+            logged hypervolume and focuses the search.
+        alpha0, delta, gamma: The line searches' first step, its factor, and Armijo's constant.
+        sigma: The stationarity tolerance, or a function from the step number (from 0) to it.
+        crowding_quantile: Members at least this isolated explore.
+        all_subsets: Explore every subset of the objectives even when there are more than five.
+        wave_size: How many members are processed together; None is all.
+        max_points: The cap on the front's size; None is the paper's unbounded set.
+        search: ``"auto"`` adds scouts to each iteration; None is the paper's steps alone.
+        solver: ``"qpth"`` (the default where it is installed) or ``"native"``.
+        evaluator: ``"vmap"``, ``"loop"``, or ``"auto"`` to choose by the size of the model.
+        log_dir: A folder for TensorBoard.
+        seed: Seeds the search. The global generators are left alone.
+        distributed: Share the work among the ranks of ``torchrun``.
+
+    Example:
+        >>> def objectives(x):
+        ...     return {"left": (x + 1).square().sum(), "right": (x - 1).square().sum()}
+        >>> front = FPD(objectives, x0=[3.0, -2.0]).run(max_steps=10)
+        >>> front.points[front.best("left")].round().tolist()
+        [-1.0, -1.0]
+    """
+
+    _memory = 0
+
+    def __init__(
+        self,
+        objectives: Callable[..., Any],
+        *,
+        x0: Any = None,
+        init: Any = None,
+        data: Any = None,
+        validation: Any = None,
+        bounds: Any = None,
+        reference: Any = None,
+        alpha0: float = 1.0,
+        delta: float = 0.5,
+        gamma: float = 1e-4,
+        sigma: float | Callable[[int], float] = 1e-7,
+        crowding_quantile: float = 0.95,
+        all_subsets: bool = False,
+        wave_size: int | None = None,
+        max_points: int | None = 100,
+        search: str | None = "auto",
+        solver: str | None = None,
+        evaluator: str = "auto",
+        log_dir: str | os.PathLike[str] | None = None,
+        seed: int = 0,
+        distributed: bool = False,
+    ) -> None:
+        self._settings = settings = Settings(
+            memory=self._memory,
+            alpha0=alpha0,
+            delta=delta,
+            gamma=gamma,
+            sigma=sigma,
+            crowding_quantile=crowding_quantile,
+            all_subsets=all_subsets,
+            wave_size=wave_size,
+            max_points=max_points,
+            search=search,
+            solver=resolve_solver(solver),
+            evaluator=evaluator,
+            seed=seed,
+        )
+        self._team = team = Team(distributed)
+        self._evaluator, starts = assemble(objectives, x0, init, data, bounds, settings, team)
+        names = self._evaluator.function.names
+        self._reference = (
+            None if reference is None else per_objective(reference, names, "reference")
+        )
+        validator = None if validation is None else self._evaluator.on(validation, starts[0])
+        self._stepper = Stepper(self._evaluator, settings, self._reference, validator)
+        self._state = first_state(self._evaluator, starts, seed)
+        self._stop_reason: StopReason | None = None
+        self._board = None
+        if log_dir is not None and team.rank == 0:
+            self._board = Board(
+                log_dir, names, {"method": type(self).__name__, **settings.describe()}
+            )
+            # A script that only calls step() still gets its last front drawn.
+            weakref.finalize(self, self._board.close)
+
+    @classmethod
+    def as_published(cls, objectives: Callable[..., Any], **options: Any) -> Self:
+        """Build the paper's algorithm: no search, no cap, and one member at a time."""
+        return cls(objectives, **{"search": None, "max_points": None, "wave_size": 1, **options})
+
+    @property
+    def front(self) -> Front:
+        """A copy of the current front X^k, sorted by the first objective."""
+        return self._export(self._state.history.front)
+
+    @property
+    def reference_set(self) -> Front:
+        """A copy of C^k, against which the next step's line searches are tested."""
+        return self._export(self._state.history.reference_set)
+
+    @property
+    def reference(self) -> dict[str, float] | None:
+        """The reference point of the reported hypervolume; unless given, the first step sets it."""
+        point = self._state.gauge.reference if self._state.gauge else self._reference
+        names = self._evaluator.function.names
+        return None if point is None else dict(zip(names, point.tolist(), strict=True))
+
+    @property
+    def stop_reason(self) -> StopReason | None:
+        """Why the last ``run`` ended."""
+        return self._stop_reason
+
+    def step(self) -> StepReport:
+        """Make one iteration. If it raises, the optimizer is as it was before the call."""
+        return self._step(math.inf, math.inf)
+
+    def run(
+        self,
+        max_steps: int | None = None,
+        max_seconds: float | None = None,
+        max_evals: int | None = None,
+        callback: Callable[[StepReport], Any] | None = None,
+        progress: bool | None = None,
+        *,
+        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_seconds: float = 60.0,
+    ) -> Front:
+        """Step until a budget is spent or nothing improves any more; see ``stop_reason``.
+
+        Args:
+            max_steps, max_seconds, max_evals: Budgets, counted from this call. Seconds and
+                evaluations cut the last step short.
+            callback: Called with each step's report; returning True ends the run.
+            progress: Whether to show a progress bar; by default, only on a terminal.
+            checkpoint: A file that is saved at the start, every ``checkpoint_seconds`` between
+                steps, and at the end, also after Ctrl-C or an exception.
+
+        Returns:
+            The front.
+        """
+        limits = Limits(self._state, self._team, max_steps, max_seconds, max_evals)
+        require_number("checkpoint_seconds", checkpoint_seconds, "of at least 0", lambda x: x >= 0)
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of the step report, got {callback!r}")
+        saved_at = self._checkpoint(checkpoint)
+        self._stop_reason, reason = None, limits.reached(self._state)
+        try:
+            with Progress(limits, progress if self._team.rank == 0 else False) as bar:
+                while reason is None:
+                    report = self._step(limits.evaluations, limits.deadline)
+                    bar.show(report)
+                    if checkpoint and self._team.any(
+                        time.monotonic() - saved_at >= checkpoint_seconds
+                    ):
+                        saved_at = self._checkpoint(checkpoint)
+                    reason = self._verdict(report, callback, limits)
+        finally:
+            self._stop_reason = reason or StopReason.INTERRUPTED
+            self._finish(checkpoint)
+        return self.front
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return a copy of all that the next step depends on, as tensors and plain values."""
+        return encode(self._state, self._evaluator.function, self._settings)
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        """Continue from ``state_dict``. One that does not fit is refused and changes nothing."""
+        self._restore(state_dict, "the state dict")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint atomically. In a distributed run only rank 0 writes."""
+        if self._team.rank == 0:
+            write(self.state_dict(), path)
+
+    def load(self, path: str | os.PathLike[str]) -> None:
+        """Continue from a checkpoint of the same objectives. Every rank must call this."""
+        device = self._evaluator.box.lower.device
+        self._restore(self._team.lead(lambda: read(path), device), os.fspath(path))
+
+    def close(self) -> None:
+        """Draw the last front and close the log. A later step opens it again."""
+        if self._board:
+            self._board.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _step(self, limit: float, deadline: float) -> StepReport:
+        self._evaluator.budget = Budget(self._state.evaluations, limit, deadline)
+        self._state, report = self._stepper.advance(self._state)
+        if self._board:
+            self._board.log(report, Scene.of(self._state))
+        return report
+
+    def _verdict(
+        self, report: StepReport, callback: Callable[[StepReport], Any] | None, limits: Limits
+    ) -> StopReason | None:
+        if self._team.any(callback is not None and bool(callback(report))):
+            return StopReason.CALLBACK
+        reason = limits.reached(self._state)
+        stationary = report.stationarity >= -self._settings.sigma_at(report.step - 1)
+        return StopReason.CONVERGED if reason is StopReason.STALLED and stationary else reason
+
+    def _checkpoint(self, path: str | os.PathLike[str] | None) -> float:
+        if path is not None:
+            self.save(path)
+        return time.monotonic()
+
+    def _finish(self, checkpoint: str | os.PathLike[str] | None) -> None:
+        try:
+            self._checkpoint(checkpoint)
+        finally:
+            self.close()
+
+    def _restore(self, content: Any, label: str) -> None:
+        self._state = decode(content, label, self._evaluator, self._settings, self._reference)
+        self._stop_reason = None
+        if self._board:
+            self._board.close(draw=False)
+
+    def _export(self, members: Indices) -> Front:
+        pool, function = self._state.pool, self._evaluator.function
+        members = members[np.lexsort(pool.values[members].T[::-1])]
+        points = pool.points[members]
+        values = points.new_tensor(pool.values[members], dtype=function.dtype)
+        return Front(points, values, function.names, _layout=function.layout)
+
+
+class FPD_NMT(FPD):
+    """Nonmonotone Front Projected Descent (Algorithm 5).
+
+    Line searches are tested against a reference set drawn from the last fronts, so that a step
+    may be longer than one that improves on the current front.
+
+    Args:
+        objectives: As for :class:`FPD`.
+        memory: The paper's M, the number of earlier fronts to remember; 0 is FPD.
+        **options: As for :class:`FPD`.
+    """
+
+    def __init__(self, objectives: Callable[..., Any], *, memory: int = 4, **options: Any) -> None:
+        self._memory = memory
+        super().__init__(objectives, **options)

@@ -1,0 +1,75 @@
+"""Limited-memory BFGS estimates of the inverse Hessian, one per scout, in compact form."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_STIFFNESS_RATE = 0.05
+_DAMPING = 0.1
+
+
+class Curvature(NamedTuple):
+    """Ring buffers of h pairs. A slot whose row and column of R⁻¹ are zero is empty.
+
+    With S and Y the pairs, R the upper triangle of SYᵀ in order of age and D its diagonal, the
+    two-loop recursion is ``a = R⁻¹Sg``, ``r = γ(g - Yᵀa)``, ``r + SᵀR⁻ᵀ(Da - Yr)``. Keeping R⁻¹
+    itself makes that a few batched products, whatever h is.
+
+    γ is a diagonal rather than the textbook's scalar: like Adam, it evens out layers and variables
+    of different stiffness, which about halves the rounds that a network needs.
+    """
+
+    steps: Tensor
+    """``[S, h, n]``."""
+    changes: Tensor
+    """The changes of the gradient, ``[S, h, n]``."""
+    inverse: Tensor
+    """R⁻¹, ``[S, h, h]``."""
+    products: Tensor
+    """D, ``[S, 1, h]``."""
+    gamma: Tensor
+    """``[S, 1, n]``; zero until it is set."""
+    stiffness: Tensor
+    """A running mean of the squared changes, ``[S, 1, n]``. Its inverse root is γ's shape."""
+
+    @classmethod
+    def empty(cls, like: Tensor, pairs: int) -> "Curvature":
+        count, n = like.shape
+        shapes = [(pairs, n), (pairs, n), (pairs, pairs), (1, pairs), (1, n), (1, n)]
+        return cls(*(like.new_zeros(count, *shape) for shape in shapes))
+
+    def apply(self, g: Tensor) -> Tensor:
+        """Return ``H g`` for gradients ``[S, 1, n]``."""
+        a = g.bmm(self.steps.mT).bmm(self.inverse.mT)
+        r = torch.baddbmm(g, a, self.changes, alpha=-1).mul_(self.gamma)
+        b = (a * self.products).baddbmm_(r, self.changes.mT, alpha=-1).bmm(self.inverse)
+        return r.baddbmm_(b, self.steps)
+
+    def push(self, slot: int, step: Tensor, change: Tensor, product: Tensor, rho: Tensor) -> None:
+        """Overwrite the oldest pair, in ``slot``, with finite vectors ``[S, 1, n]``.
+
+        ``rho [S, 1, 1]`` is 1 / ``product``, or 0 for a scout that has no pair to add.
+        """
+        self.inverse.narrow(1, slot, 1).zero_()
+        self.steps.narrow(1, slot, 1).copy_(step)
+        self.changes.narrow(1, slot, 1).copy_(change)
+        self.products.narrow(2, slot, 1).copy_(product)
+        column = self.inverse.narrow(2, slot, 1).zero_()
+        entries = self.inverse.bmm(change.bmm(self.steps.mT).mT)
+        entries.narrow(1, slot, 1).fill_(-1)
+        column.addcmul_(entries, rho, value=-1)
+
+        square = (change * rho).mul_(change)
+        root = self.stiffness.lerp_(square, _STIFFNESS_RATE).sqrt()
+        shape = root.add_(root.mean(2, keepdim=True), alpha=_DAMPING).reciprocal_()
+        torch.where(rho > 0, shape.div_(square.bmm(shape.mT)), self.gamma, out=self.gamma)
+
+    def aged(self, oldest: int) -> "Curvature":
+        """Return the same estimate with its oldest pair in slot 0."""
+        return self._replace(
+            steps=self.steps.roll(-oldest, 1),
+            changes=self.changes.roll(-oldest, 1),
+            inverse=self.inverse.roll((-oldest, -oldest), (1, 2)),
+            products=self.products.roll(-oldest, 2),
+        )

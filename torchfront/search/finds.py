@@ -1,0 +1,50 @@
+"""What scouts bring back, and how it is offered to X̂."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arrays import Floats, Indices
+from ..dominance import covers, nondominated
+from ..frame import Frame
+from ..pool import Pool
+
+
+class Finds(NamedTuple):
+    points: Tensor
+    values: Floats
+    theta_floor: Floats
+    """A lower bound on each point's θ; minus infinity where no gradient was taken."""
+    scout: Indices
+    """Which scout found each point."""
+
+    @classmethod
+    def unrated(cls, points: Tensor, values: Floats) -> "Finds":
+        return cls(points, values, np.full(len(values), -np.inf), np.arange(len(values)))
+
+    @classmethod
+    def join(cls, parts: list["Finds"]) -> "Finds":
+        points, *columns = zip(*parts, strict=True)
+        return cls(torch.cat(points), *(np.concatenate(column) for column in columns))
+
+    def finite(self) -> "Finds":
+        return self._rows(np.flatnonzero(np.isfinite(self.values).all(1)))
+
+    def offer(self, candidates: Indices, pool: Pool, frame: Frame) -> Indices:
+        """Return X̂ with the finds that are nondominated and of some use.
+
+        A find far beyond the reference is of use only if it replaces a member. One just beyond an
+        estimated reference stays, as evidence that the estimate is too tight.
+        """
+        known = pool.values[candidates]
+        survives = nondominated(np.concatenate([self.values, known]))
+        fresh = np.flatnonzero(survives[: len(self.values)])
+        values = self.values[fresh]
+        reach = frame.reference if frame.given else frame.reference + frame.width
+        kept = self._rows(fresh[(values <= reach).all(1) | covers(values, some_of=known)])
+        return pool.merge(candidates, pool.add(kept.points, kept.values, kept.theta_floor))
+
+    def _rows(self, rows: Indices) -> "Finds":
+        return Finds(self.points[rows], self.values[rows], self.theta_floor[rows], self.scout[rows])

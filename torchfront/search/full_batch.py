@@ -1,0 +1,70 @@
+"""Launching L-BFGS scouts: their length, and what they inherit."""
+
+import numpy as np
+import torch
+
+from ..evaluator import Evaluator
+from .curvature import Curvature
+from .finds import Finds
+from .lbfgs import Trip, descend
+from .scouts import Launch, Memory, Outcome, side_by_side
+
+# In evaluations, two to a round.
+_PILOT, _SHORTEST, _LONGEST = 32.0, 40.0, 100.0
+_TOLERANCE = 1e-6
+
+
+class FullBatch:
+    """Scouts for objectives that are evaluated on all of their data at once."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator = evaluator
+        # Beside a cheap model, a long memory would cost more time than it saves rounds.
+        self._pairs = 10 if evaluator.vectorized else 30
+
+    def allowance(self, wish: float) -> float:
+        return min(max(wish, _SHORTEST), _LONGEST)
+
+    def pilot(self, launch: Launch, limit: float, seed: int) -> Outcome | None:
+        fresh = Curvature.empty(launch.starts, self._pairs)
+        outcome = self._run(launch, fresh, min(_PILOT, limit), tolerance=0.0)
+        # The pilot's curvature is in the objectives' raw units, and of no use to later scouts.
+        return outcome and outcome._replace(memory=Memory({}, []))
+
+    def scout(self, launch: Launch, allowance: float, memory: Memory, seed: int) -> Outcome | None:
+        return self._run(launch, self._inherit(launch, memory), allowance, _TOLERANCE)
+
+    def _inherit(self, launch: Launch, memory: Memory) -> Curvature:
+        """Give each scout the curvature of the last scout that ended nearest to its start."""
+        if not memory.tensors:
+            return Curvature.empty(launch.starts, self._pairs)
+        offsets = launch.values[:, None] - memory.notes["ends"]
+        distance = np.nan_to_num(
+            np.abs(offsets * launch.aim.inverse_scale[:, None]), nan=np.inf
+        ).sum(2)
+        curvature = Curvature(*(part[distance.argmin(1)] for part in memory.tensors))
+        strangers = ~(distance.min(1) < 1e9)
+        for part in (curvature.inverse, curvature.gamma, curvature.stiffness):
+            part[strangers] = 0
+        return curvature
+
+    def _run(
+        self, launch: Launch, curvature: Curvature, allowance: float, tolerance: float
+    ) -> Outcome | None:
+        evaluator, (starts, _, aim) = self._evaluator, launch
+        allowance = min(allowance, evaluator.budget.left / len(starts))
+        if allowance < 4 or evaluator.exhausted:
+            return None
+
+        def work(rows: slice) -> Trip:
+            mine = Curvature(*(part[rows] for part in curvature))
+            trip = descend(evaluator, starts[rows], aim.rows(rows), mine, allowance, tolerance)
+            return trip._replace(finds=trip.finds._replace(scout=trip.finds.scout + rows.start))
+
+        trips = evaluator.team.share(work, len(starts), starts.device)
+        finds, paths, curvatures, costs = zip(*trips, strict=True)
+        path = side_by_side(paths)
+        evaluator.budget.used += np.concatenate(costs).sum()
+        tensors = [torch.cat(parts) for parts in zip(*curvatures, strict=True)]
+        memory = Memory({"ends": path[-1]}, tensors)
+        return Outcome(Finds.join(list(finds)), path, np.concatenate(costs), memory)

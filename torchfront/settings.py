@@ -1,0 +1,78 @@
+"""The optimizer's options, checked at once."""
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Settings:
+    memory: int
+    alpha0: float
+    delta: float
+    gamma: float
+    sigma: float | Callable[[int], float]
+    crowding_quantile: float
+    all_subsets: bool
+    wave_size: int | None
+    max_points: int | None
+    search: str | None
+    solver: str
+    evaluator: str
+    seed: int
+
+    def __post_init__(self) -> None:
+        require_whole("memory", self.memory, 0)
+        require_whole("seed", self.seed, 0)
+        require_number("alpha0", self.alpha0, "in (1e-7, 1]", lambda x: 1e-7 < x <= 1)
+        require_number("delta", self.delta, "in (0, 1)", lambda x: 0 < x < 1)
+        require_number("gamma", self.gamma, "in (0, 1)", lambda x: 0 < x < 1)
+        quantile = self.crowding_quantile
+        require_number("crowding_quantile", quantile, "in [0, 1]", lambda x: 0 <= x <= 1)
+        self.sigma_at(0)
+        if self.wave_size is not None:
+            require_whole("wave_size", self.wave_size, 1)
+        if self.max_points is not None:
+            require_whole("max_points", self.max_points, 2)
+        _require_choice("search", self.search, ("auto", None))
+        _require_choice("evaluator", self.evaluator, ("auto", "vmap", "loop"))
+        _require_choice("all_subsets", self.all_subsets, (False, True))
+
+    @property
+    def to_the_letter(self) -> bool:
+        """Whether this is Algorithm 5 itself, which has no direction for an infinite slope."""
+        return self.search is None and self.wave_size == 1
+
+    def sigma_at(self, step: int) -> float:
+        """Return σ_k."""
+        sigma = self.sigma(step) if callable(self.sigma) else self.sigma
+        label = f"sigma({step})" if callable(self.sigma) else "sigma"
+        require_number(label, sigma, "that is finite and at least 0", lambda x: 0 <= x < math.inf)
+        return float(sigma)
+
+    def describe(self) -> dict[str, Any]:
+        """Return the settings as plain values, free of the user's code."""
+        plain = {
+            name: value.item() if hasattr(value, "item") else value
+            for name, value in vars(self).items()
+        }
+        return plain | ({"sigma": "a function of the step"} if callable(self.sigma) else {})
+
+
+def require_number(name: str, value: Any, expected: str, holds: Callable[[Any], bool]) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number {expected}, got {value!r}")
+    if not holds(value):
+        raise ValueError(f"{name} must be a number {expected}, got {value!r}")
+
+
+def require_whole(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+
+
+def _require_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {list(choices)}, got {value!r}")
