@@ -19,8 +19,8 @@ class FullBatch:
 
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
-        # Beside a cheap model, a long memory would cost more time than it saves rounds.
-        self._pairs = 10 if evaluator.vectorized else 30
+        # A longer memory saves rounds, but should not cost more than the model does.
+        self._pairs = int(np.clip(0.4 * evaluator.work / len(evaluator.box.lower), 10, 60))
 
     def allowance(self, wish: float) -> float:
         return min(max(wish, _SHORTEST), _LONGEST)

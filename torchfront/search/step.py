@@ -70,7 +70,7 @@ class SearchStep:
 
     def members_to_process(self) -> Indices:
         """Choose the members that take the paper's steps beside the least stationary one."""
-        count = np.clip(self._effort.credit[Kind.PAPER] // _MEMBER_COST, 1, len(self._members))
+        count = np.clip(self._effort.credit[Kind.PAPER] // _MEMBER_COST, 0, len(self._members))
         room = np.minimum(crowding(self._pool.values[self._members]), 1) + 1e-9
         return self._rng.choice(self._members, int(count), replace=False, p=room / room.sum())
 
