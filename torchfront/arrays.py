@@ -1,6 +1,7 @@
 """Type names for the host side: points stay torch tensors, while set logic runs on NumPy."""
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -11,4 +12,9 @@ Mask = NDArray[np.bool_]
 
 def to_host(tensor: Tensor) -> Floats:
     """Copy a tensor to a float64 array, in one transfer."""
-    return tensor.detach().cpu().numpy().astype(np.float64)
+    return tensor.numpy(force=True).astype(np.float64)
+
+
+def from_host(array: Floats, like: Tensor) -> Tensor:
+    """Return an array as a tensor of the dtype and on the device of ``like``, in one transfer."""
+    return torch.from_numpy(array).to(like.device, like.dtype)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import Floats, to_host
+from .arrays import Floats, from_host, to_host
 from .data import Batch
 from .function import Function
 from .objectives import as_vector
@@ -44,31 +44,30 @@ class Loop:
     def values(self, points: Tensor, batch: Batch) -> Tensor:
         # The graph is built here too: forward may call autograd, and attention layers switch
         # to kernels with other rounding when nothing requires a gradient.
-        outputs = (self._function(self._leaves(point), batch) for point in points)
+        outputs = (self._function(self._leaves(point), batch) for point in points.clone())
         return torch.stack([as_vector(output).detach() for output in outputs])
 
     def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
-        result = []
-        for point in points:
+        pieces = []
+        for point in points.clone():
             leaves = self._leaves(point)
             outputs = list(self._function(leaves, batch))
-            last = len(outputs) - 1
-            rows = [_pull_back(y, None, leaves, j < last) for j, y in enumerate(outputs)]
-            result.append(torch.stack(rows))
-        return torch.stack(result)
+            for j, output in enumerate(outputs, start=1):
+                pieces += _pull_back(output, None, leaves, keep=j < len(outputs))
+        return torch.cat(pieces).view(len(points), -1, points.shape[1])
 
     def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
-        values, gradients = [], []
-        for i, point in enumerate(points):
+        values, pieces = np.empty((len(points), len(self._function.names))), []
+        for i, point in enumerate(points.clone()):
             leaves = self._leaves(point)
             output = as_vector(self._function(leaves, batch))
-            values.append(to_host(output))
-            weights = output.new_tensor(weigh(values[-1][None], slice(i, i + 1))[0])
-            gradients.append(_pull_back(output, weights, leaves))
-        return np.array(values), torch.stack(gradients)
+            values[i] = output.tolist()
+            weights = from_host(weigh(values[i : i + 1], slice(i, i + 1))[0], output)
+            pieces += _pull_back(output, weights, leaves)
+        return values, torch.cat(pieces).view_as(points)
 
     def _leaves(self, point: Tensor) -> list[Tensor]:
-        return [piece.requires_grad_() for piece in self._function.split(point.clone())]
+        return [piece.requires_grad_() for piece in self._function.split(point.detach())]
 
 
 class Vectorized:
@@ -94,27 +93,26 @@ class Vectorized:
         m = output.shape[1]
         units = torch.eye(m, dtype=output.dtype, device=output.device)
         rows = [_pull_back(output, units[j].expand_as(output), [leaf], j < m - 1) for j in range(m)]
-        return torch.stack([row.view_as(points) for row in rows], dim=1)
+        return torch.stack([row.view_as(points) for (row,) in rows], dim=1)
 
     def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
         leaf = points.clone().requires_grad_()
         output = self._forward(leaf, batch)
         values = to_host(output)
-        weights = output.new_tensor(weigh(values, slice(0, len(points))))
-        return values, _pull_back(output, weights, [leaf]).view_as(points)
+        weights = from_host(weigh(values, slice(0, len(points))), output)
+        return values, _pull_back(output, weights, [leaf])[0].view_as(points)
 
 
 def _pull_back(
     output: Tensor, weights: Tensor | None, leaves: list[Tensor], keep: bool = False
-) -> Tensor:
-    """Return the flat gradient; it is zero for a constant output and for unused leaves."""
+) -> list[Tensor]:
+    """Return each leaf's flat gradient; it is zero for a constant output and for unused leaves."""
     pieces: tuple[Tensor | None, ...] = (None,) * len(leaves)
     if output.requires_grad:
         pieces = torch.autograd.grad(output, leaves, weights, retain_graph=keep, allow_unused=True)
-    flat = [
+    return [
         leaf.new_zeros(leaf.numel())
         if piece is None
-        else (piece.to_dense() if piece.is_sparse else piece).reshape(-1)
+        else (piece.to_dense() if piece.is_sparse else piece).flatten()
         for leaf, piece in zip(leaves, pieces, strict=True)
     ]
-    return flat[0] if len(flat) == 1 else torch.cat(flat)

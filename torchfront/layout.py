@@ -59,7 +59,8 @@ class Layout:
     def split(self, point: Tensor) -> list[Tensor]:
         """Return views of ``point [n]`` in the shapes of the trainable tensors."""
         pieces = point.split_with_sizes(self.sizes)
-        return [piece.view(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+        pairs = zip(pieces, self.shapes, strict=True)
+        return [piece if len(shape) == 1 else piece.view(shape) for piece, shape in pairs]
 
     def flatten(self, state: Mapping[str, Tensor]) -> Tensor:
         return torch.cat([state[keys[0]].detach().flatten() for keys in self.names])

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import Floats, Indices, Mask, to_host
+from ..arrays import Floats, Indices, Mask, from_host, to_host
 from ..dominance import nondominated
 from ..dual import dual_value
 from ..evaluator import Evaluator
@@ -128,7 +128,7 @@ class _Scouts:
             free = self._free()
             direction = self._curvature.apply(self._g * free).mul_(free)
         if (self._length != 1).any():
-            direction *= direction.new_tensor(self._length[:, None, None])
+            direction *= from_host(self._length[:, None, None], direction)
         trial = self._box.clamp(self._x - direction)
         step = trial - self._x
         return trial, step, to_host(step.bmm(self._g.mT))[:, 0, 0]
@@ -176,6 +176,6 @@ class _Scouts:
             self._g = torch.where(moved, trial.gradients, self._g)
             step, change = torch.where(moved, step, 0), torch.where(moved, change, 0)
         if curved.any():
-            numbers = step.new_tensor(np.where(curved, [product, 1 / product], 0)[:, :, None, None])
+            numbers = from_host(np.where(curved, [product, 1 / product], 0)[..., None, None], step)
             self._curvature.push(self._slot, step, change, *numbers.unbind())
             self._slot = (self._slot + 1) % self._curvature.steps.shape[1]

@@ -6,7 +6,7 @@ from ..arrays import Floats, Indices
 from ..frame import Frame
 from .aim import Aim
 
-_SHARPNESS = 20.0
+_SHARPNESS, _SOFT = 20.0, 2.0
 _NEIGHBOURHOOD = 200
 
 
@@ -15,7 +15,7 @@ def centre(count: int, frame: Frame, rng: np.random.Generator) -> Aim:
     lean = np.exp(0.5 * rng.standard_normal((count, len(frame.scale))))
     lean[0] = 1
     target = np.tile(frame.ideal, (count, 1))
-    return Aim.of(target, frame.scale * lean, _SHARPNESS / len(frame.scale), 0.1)
+    return Aim.of(target, frame.scale * lean, _SOFT, 0.1)
 
 
 def ends(count: int, turn: int, frame: Frame, rng: np.random.Generator) -> Aim:
