@@ -1,5 +1,6 @@
 """Versioned files, written whole or not at all, and read without running any code."""
 
+import glob
 import os
 import uuid
 import zipfile
@@ -20,6 +21,8 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     if target.is_dir():
         raise IsADirectoryError(f"{os.fspath(path)} is a folder; give the name of a file")
     target.parent.mkdir(parents=True, exist_ok=True)
+    for leftover in target.parent.glob(f".{glob.escape(target.name)}.*.partial"):
+        leftover.unlink(missing_ok=True)  # From a process that was killed while it wrote.
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("wb") as file:

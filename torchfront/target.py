@@ -1,0 +1,68 @@
+"""What ``torchfront run`` optimizes: a benchmark problem, or an object in the user's file."""
+
+import importlib.machinery
+import importlib.util
+import inspect
+import sys
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from torch import nn
+
+from . import problems
+
+_ARGUMENTS = ("x0", "init", "data", "validation", "bounds", "reference")
+
+
+def resolve(target: str, n: int | None) -> dict[str, Any]:
+    """Return the optimizer's arguments for a problem's name, or for ``file.py:name``."""
+    if ":" not in target and not target.endswith(".py"):
+        problem = problems.get(target) if n is None else problems.get(target, n=n)
+        return {"objectives": problem, "x0": problem.x0, "bounds": problem.bounds}
+    path, _, name = target.rpartition(":")
+    if not path or not name.isidentifier():
+        raise ValueError(f"expected file.py:name, got {target!r}")
+    namespace = vars(_execute(Path(path)))
+    if name not in namespace:
+        raise ValueError(f"{path} defines no {name!r}")
+    found = namespace[name]
+    if _is_builder(found):
+        if n is not None and not inspect.signature(found).parameters:
+            raise ValueError(f"-n was given, but {target} takes no size")
+        found = found() if n is None else found(n)
+    elif n is not None:
+        raise ValueError(f"-n was given, but {target} is not a class or a function of n")
+    if isinstance(found, dict):
+        if "objectives" not in found:
+            raise ValueError(f"{target} is a dict of arguments, but it lacks 'objectives'")
+        return dict(found)
+    given = {key: getattr(found, key, namespace.get(key)) for key in _ARGUMENTS}
+    # `from torch.utils import data` and `from torch.nn import init` are not arguments.
+    return {"objectives": found} | {
+        key: value
+        for key, value in given.items()
+        if value is not None and not isinstance(value, ModuleType) and not callable(value)
+    }
+
+
+def _is_builder(found: Any) -> bool:
+    """Tell a class, or a function of nothing or of ``n``, from the objectives themselves."""
+    if isinstance(found, nn.Module) or not callable(found):
+        return False
+    return inspect.isclass(found) or list(inspect.signature(found).parameters) in ([], ["n"])
+
+
+def _execute(path: Path) -> ModuleType:
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no file {path}")
+    # As under `python file.py`, the file can import its neighbours.
+    sys.path.insert(0, str(path.resolve().parent))
+    loader = importlib.machinery.SourceFileLoader("torchfront_target", str(path))
+    spec = importlib.util.spec_from_loader(loader.name, loader)
+    assert spec is not None
+    module = sys.modules[loader.name] = importlib.util.module_from_spec(spec)
+    if path.read_bytes().startswith((b"\xff\xfe", b"\xfe\xff")):
+        raise ValueError(f"{path} is saved as UTF-16, which Python cannot read; save it as UTF-8")
+    loader.exec_module(module)
+    return module
