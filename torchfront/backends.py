@@ -13,7 +13,7 @@ from torch import Tensor
 from .arrays import Floats, from_host, to_host
 from .data import Batch
 from .function import Function
-from .objectives import as_vector
+from .objectives import Output, as_vector
 
 Weigh = Callable[[Floats, slice], Floats]
 """Given the values of some rows of the points, return the weights of their objectives."""
@@ -74,33 +74,33 @@ class Vectorized:
     """All points in one forward pass under vmap, and plain autograd through it."""
 
     def __init__(self, function: Function, chunk: int) -> None:
-        def one(point: Tensor, batch: Batch) -> Tensor:
-            return as_vector(function(function.split(point), batch))
-
-        def many(points: Tensor, batch: Batch) -> Tensor:
-            return torch.vmap(lambda point: one(point, batch), randomness="same")(points)
-
-        self.chunk = chunk
-        self._forward = many
+        self._function, self.chunk = function, chunk
 
     def values(self, points: Tensor, batch: Batch) -> Tensor:
         with torch.no_grad():
-            return self._forward(points.clone(), batch)
+            return as_vector(self._forward(points.clone(), batch))
 
     def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
         leaf = points.clone().requires_grad_()
         output = self._forward(leaf, batch)
-        m = output.shape[1]
-        units = torch.eye(m, dtype=output.dtype, device=output.device)
-        rows = [_pull_back(output, units[j].expand_as(output), [leaf], j < m - 1) for j in range(m)]
-        return torch.stack([row.view_as(points) for (row,) in rows], dim=1)
+        columns = output.unbind(1) if isinstance(output, Tensor) else output
+        rows = []
+        for j, column in enumerate(columns, start=1):
+            rows += _pull_back(column, torch.ones_like(column), [leaf], keep=j < len(columns))
+        return torch.stack([row.view_as(points) for row in rows], dim=1)
 
     def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
         leaf = points.clone().requires_grad_()
-        output = self._forward(leaf, batch)
+        output = as_vector(self._forward(leaf, batch))
         values = to_host(output)
         weights = from_host(weigh(values, slice(0, len(points))), output)
         return values, _pull_back(output, weights, [leaf])[0].view_as(points)
+
+    def _forward(self, points: Tensor, batch: Batch) -> Output:
+        def one(point: Tensor) -> Output:
+            return self._function(self._function.split(point), batch)
+
+        return torch.vmap(one, randomness="same")(points)
 
 
 def _pull_back(

@@ -71,7 +71,7 @@ def read_output(output: Any, names: tuple[str, ...], like: Tensor) -> Output:
 
 
 def as_vector(output: Output) -> Tensor:
-    return output if isinstance(output, Tensor) else torch.stack(output)
+    return output if isinstance(output, Tensor) else torch.stack(output, dim=-1)
 
 
 def require_optimizable(output: Output) -> torch.dtype:

@@ -28,9 +28,7 @@ def resolve(target: str, n: int | None) -> dict[str, Any]:
         raise ValueError(f"{path} defines no {name!r}")
     found = namespace[name]
     if _is_builder(found):
-        if n is not None and not inspect.signature(found).parameters:
-            raise ValueError(f"-n was given, but {target} takes no size")
-        found = found() if n is None else found(n)
+        found = _build(found, n, target)
     elif n is not None:
         raise ValueError(f"-n was given, but {target} is not a class or a function of n")
     if isinstance(found, dict):
@@ -51,6 +49,15 @@ def _is_builder(found: Any) -> bool:
     if isinstance(found, nn.Module) or not callable(found):
         return False
     return inspect.isclass(found) or list(inspect.signature(found).parameters) in ([], ["n"])
+
+
+def _build(builder: Any, n: int | None, target: str) -> Any:
+    parameters = inspect.signature(builder).parameters
+    if n is not None and not parameters:
+        raise ValueError(f"-n was given, but {target} takes no size")
+    if n is None and "n" in parameters and parameters["n"].default is inspect.Parameter.empty:
+        raise ValueError(f"{target} needs a size: pass -n")
+    return builder() if n is None else builder(n)
 
 
 def _execute(path: Path) -> ModuleType:

@@ -65,7 +65,7 @@ class Team:
         """Agree on a decision that ranks could take differently, such as a deadline."""
         if self.size == 1:
             return flag
-        votes = torch.tensor(int(flag))
+        votes = torch.tensor(int(flag), device="cpu")
         self._collective(dist.all_reduce, votes)
         return bool(votes)
 

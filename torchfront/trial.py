@@ -2,9 +2,11 @@
 
 import warnings
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .arrays import from_host
 from .backends import Backend, Loop, Vectorized
 from .box import Box
 from .data import Batch
@@ -72,7 +74,7 @@ def require_gradients(function: Function, point: Tensor, batch: Batch, box: Box)
         flat = (loop.jacobians(point[None], batch)[0] == 0).all(1)
         if not flat.any():
             return
-        noise = torch.randn(len(point), generator=torch.Generator().manual_seed(0)).to(point)
+        noise = from_host(np.random.default_rng(0).standard_normal(len(point)), point)
         reach = (point.abs() + 0.1).minimum(box.upper - box.lower) / 4
         pair = torch.stack([point, box.clamp(point + reach * noise)])
         flat &= (loop.jacobians(pair[1:], batch)[0] == 0).all(1)

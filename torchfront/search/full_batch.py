@@ -38,12 +38,12 @@ class FullBatch:
         """Give each scout the curvature of the last scout that ended nearest to its start."""
         if not memory.tensors:
             return Curvature.empty(launch.starts, self._pairs)
-        offsets = launch.values[:, None] - memory.notes["ends"]
-        distance = np.nan_to_num(
-            np.abs(offsets * launch.aim.inverse_scale[:, None]), nan=np.inf
-        ).sum(2)
+        ends = memory.notes["ends"]
+        with np.errstate(all="ignore"):
+            offsets = (launch.values[:, None] - ends) * launch.aim.inverse_scale[:, None]
+            distance = np.fmin(np.abs(offsets).sum(2), np.inf)  # NaN becomes infinity.
         curvature = Curvature(*(part[distance.argmin(1)] for part in memory.tensors))
-        strangers = ~(distance.min(1) < 1e9)
+        strangers = np.isinf(distance.min(1))
         for part in (curvature.inverse, curvature.gamma, curvature.stiffness):
             part[strangers] = 0
         return curvature

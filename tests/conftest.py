@@ -1,0 +1,31 @@
+import importlib.util
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+# The workers share the cores, and so do the processes that some tests start.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+needs_qpth = pytest.mark.skipif(not importlib.util.find_spec("qpth"), reason="qpth is absent")
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=needs_cuda)])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(params=[pytest.param("qpth", marks=needs_qpth), "native"])
+def solver(request):
+    return request.param
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)

@@ -1,0 +1,55 @@
+"""The script that each rank of test_team.py runs: ``ranks.py SCENARIO FOLDER``."""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+import torch
+
+from tests.cases import TwoTargets, loader, on_problem, regression
+from torchfront import FPD_NMT
+
+scenario, folder, rank = sys.argv[1], Path(sys.argv[2]), int(os.environ["RANK"])
+torch.manual_seed(rank)  # Ranks need not agree on their start weights.
+
+
+class Watched(TwoTargets):
+    calls, fault = 0, None
+
+    def forward(self, x, y):
+        self.calls += 1
+        if self.fault and rank == 1:
+            self.fault()
+        return super().forward(x, y)
+
+
+model = Watched()
+shared = {"distributed": True, "solver": "native", "max_points": 20}
+if scenario == "work":
+    results = {}
+    optimizer = FPD_NMT(
+        model, data=regression(), evaluator="loop", log_dir=folder / f"log{rank}", **shared
+    )
+    optimizer.run(
+        checkpoint=folder / f"state{rank}.pt", callback=lambda r: rank == 1 and r.step == 3
+    )
+    optimizer.load(folder / "state0.pt")
+    results["network"], results["calls"] = optimizer.run(2).values, model.calls
+    results["timed"] = optimizer.run(max_seconds=0.2 + rank).values
+    results["loader"] = FPD_NMT(model, data=loader(shuffle=True), **shared).run(2).values
+    results["problem"] = on_problem("CEC09_5", 6, **shared).run(3).values
+    results["paper"] = on_problem("CEC09_2", 6, search=None, **shared).run(5).values
+    torch.save(results, folder / f"results{rank}.pt")
+elif scenario == "other data":
+    FPD_NMT(model, data=regression(seed=rank), **shared)
+else:
+    optimizer = FPD_NMT(model, data=regression(), **shared)
+    optimizer.step()
+    faults = {
+        "dies": lambda: os._exit(9),
+        "hangs": lambda: time.sleep(600),
+        "raises": lambda: 1 / 0,
+    }
+    model.fault = faults[scenario]
+    optimizer.run(5, checkpoint=folder / "state.pt")

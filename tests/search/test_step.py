@@ -1,0 +1,116 @@
+"""The search as a whole, mostly on problems that its defaults were not chosen on."""
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from tests.cases import TwoTargets, bowls, on_problem, regression
+from torchfront import FPD_NMT, metrics, problems
+
+LINE = torch.linspace(0, 1, 2001, dtype=torch.float64)
+
+
+def zdt4(x):
+    g = 1 + (x[1:].square() + 10 - 10 * (4 * torch.pi * x[1:]).cos()).sum()
+    return x[0], g - (x[0] * g).sqrt()
+
+
+def fonseca(x):
+    return [1 - (-(x - sign / len(x) ** 0.5).square().sum()).exp() for sign in (1, -1)]
+
+
+def dtlz1(x):
+    y = x[2:] - 0.5
+    g = 1 + 100 * (1 + y.square() - (20 * torch.pi * y).cos()).sum()
+    return g / 2 * torch.stack([x[0] * x[1], x[0] * (1 - x[1]), 1 - x[0]])
+
+
+def true_front(objectives, points):
+    return torch.stack([torch.stack(list(objectives(x))) for x in points])
+
+
+def test_scouts_escape_the_local_fronts_of_zdt4():
+    bounds = ([0] + [-5] * 9, [1] + [5] * 9)
+    front = FPD_NMT(zdt4, x0=[0.5] + [3.3] * 9, bounds=bounds).run(max_evals=10_000)
+    assert metrics.share(front.values, torch.stack([LINE, 1 - LINE.sqrt()], 1)) > 0.99
+
+
+def test_scouts_escape_the_local_fronts_of_dtlz1():
+    front = FPD_NMT(dtlz1, x0=[0.1] * 7, bounds=(0, 1)).run(max_evals=10_000)
+    assert metrics.share(front.values, np.random.default_rng(0).dirichlet([1] * 3, 3000) / 2) > 0.98
+
+
+def test_a_concave_front_is_filled():
+    front = FPD_NMT(fonseca, x0=[0.9, -0.6, 0.1, 0.4]).run(max_evals=3000)
+    assert (
+        metrics.igd_plus(front.values, true_front(fonseca, (LINE[:, None] - 0.5).expand(-1, 4)))
+        < 5e-3
+    )
+
+
+@pytest.mark.parametrize("name", ["CEC09_1", "CEC09_5", "CEC09_8", "MAN"])
+def test_the_search_beats_the_papers_steps_at_equal_evaluations(name):
+    truth = problems.get(name, n=10).pareto_front()
+    ours, papers = (
+        metrics.share(on_problem(name, 10, search=search).run(max_evals=8000).values, truth)
+        for search in ("auto", None)
+    )
+    assert ours > max(papers, 0.95)
+
+
+@pytest.mark.parametrize("factor", [1e-3, 1e3])
+def test_scaling_an_objective_hardly_changes_the_front(factor):
+    class Scaled(TwoTargets):
+        def forward(self, x, y):
+            a, b = super().forward(x, y).values()
+            return {"a": a, "b": factor * b}
+
+    model = TwoTargets()
+    plain = FPD_NMT(model, data=regression()).run(6)
+    scaled = FPD_NMT(Scaled(model.net), data=regression()).run(6)
+    assert scaled.hypervolume((4, 4 * factor)) / factor == pytest.approx(
+        plain.hypervolume((4, 4)), rel=0.01
+    )
+
+
+def test_members_gather_inside_the_reference():
+    values = FPD_NMT(bowls, x0=[3.0, -2.0], reference=(0.5, 3)).run(10).values
+    assert (values < torch.tensor([0.5, 3])).all(1).sum() >= len(values) - 2 >= 90
+
+
+def test_a_reference_that_nothing_reaches_does_not_stop_the_search():
+    optimizer = FPD_NMT(bowls, x0=[30.0, -20.0], reference=(-1, -1))
+    values = optimizer.run(8).values
+    assert (values.sqrt().sum(1) - 2).abs().median() < 1e-2
+    assert optimizer.step().hypervolume == 0
+
+
+def test_without_a_reference_members_are_not_spent_on_a_useless_end():
+    def tail(x):
+        # Past a loss of about 100, more loss buys next to no gap.
+        return {"loss": x.exp().sum() + (-x).exp().sum(), "gap": (-x).sigmoid().sum()}
+
+    loss = FPD_NMT(tail, x0=[-1.0]).run(25).values[:, 0]
+    assert (loss < 1000).sum() >= 97
+    assert (loss > 10).any()
+
+
+def test_the_front_outgrows_what_a_short_pilot_saw():
+    stiffness = torch.logspace(0, 5, 200, dtype=torch.float64)
+
+    def stiff(x):
+        return {"near": x.square().mean(), "far": (stiffness * (x - 1).square()).mean().log1p()}
+
+    front = FPD_NMT(stiff, x0=np.zeros(200)).run(20)
+    assert front.values[:, 0].max() > 0.9
+
+
+def test_a_network_with_ten_objectives_learns_them_all():
+    class Heads(nn.Linear):
+        def forward(self, x, y):
+            return (super().forward(x) - y).square().mean(0)
+
+    x = torch.randn(60, 5)
+    front = FPD_NMT(Heads(5, 10), data=(x, x @ torch.randn(5, 10)), max_points=30).run(8)
+    assert front.values[front.knee()].max() < 1e-2

@@ -1,0 +1,201 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+
+from tests.cases import TwoTargets, assert_same_bits, bowls, on_problem, regression, seeded_run
+from torchfront import FPD, FPD_NMT, Front, storage
+
+DATA = Path(__file__).parent / "data"
+CASES = ["problem", "published", "network", "minibatch"]
+RESUME = """
+import sys
+from tests.cases import seeded_run
+for case in sys.argv[2:]:
+    optimizer = seeded_run(case, seed=99)
+    optimizer.load(f"{sys.argv[1]}/{case}.pt")
+    optimizer.run(10, checkpoint=f"{sys.argv[1]}/{case}.pt")
+"""
+
+
+def without_clock(state):
+    """Return the state as plain values in which NaN equals NaN."""
+    if isinstance(state, dict):
+        return {k: without_clock(v) for k, v in state.items() if k not in ("seconds", "settings")}
+    if isinstance(state, list):
+        return [without_clock(item) for item in state]
+    return state.numpy().tobytes() if isinstance(state, torch.Tensor) else state
+
+
+def test_resuming_in_new_processes_gives_the_same_bits(tmp_path):
+    unbroken = {case: seeded_run(case) for case in CASES}
+    for case, optimizer in unbroken.items():
+        optimizer.run(10)
+        optimizer.save(tmp_path / f"{case}.pt")
+    for step in (20, 30):
+        command = [sys.executable, "-c", RESUME, str(tmp_path), *CASES]
+        subprocess.run(command, check=True, cwd=Path(__file__).parents[1])
+        for case, optimizer in unbroken.items():
+            optimizer.run(10)
+            resumed = seeded_run(case)
+            resumed.load(tmp_path / f"{case}.pt")
+            assert resumed.state_dict()["step"] == step
+            assert_same_bits(resumed.front, optimizer.front)
+            assert_same_bits(resumed.reference_set, optimizer.reference_set)
+            assert resumed.state_dict()["evaluations"] == optimizer.state_dict()["evaluations"]
+
+
+@pytest.mark.parametrize("steps", [0, 2])
+def test_a_state_dict_is_a_copy_that_can_be_loaded_twice(steps):
+    optimizer = seeded_run("network", sigma=lambda step: 1e-7)
+    optimizer.run(steps)
+    state = optimizer.state_dict()
+    snapshot, expected = without_clock(state), optimizer.run(2)
+    for _ in range(2):
+        optimizer.load_state_dict(state)
+        assert_same_bits(optimizer.run(2), expected)
+    assert without_clock(state) == snapshot
+
+
+def test_frozen_weights_come_from_the_checkpoint(tmp_path):
+    def build():
+        model = TwoTargets()
+        model.net[0].requires_grad_(False)
+        return FPD_NMT(model, data=regression())
+
+    first, second = build(), build()
+    first.run(1, checkpoint=tmp_path / "state.pt")
+    second.load(tmp_path / "state.pt")
+    assert_same_bits(second.run(1), first.run(1))
+
+
+def test_the_resuming_optimizers_settings_apply():
+    first = on_problem("CEC09_1", 5)
+    first.run(3)
+    second = on_problem("CEC09_1", 5, FPD, max_points=5, reference=(2, 2))
+    second.load_state_dict(first.state_dict())
+    assert_same_bits(second.reference_set, first.front)
+    report = second.step()
+    assert (report.size, report.hypervolume) == (5, second.front.hypervolume((2, 2)))
+
+
+def test_run_saves_at_the_start_between_steps_and_at_the_end(tmp_path):
+    path, seen = tmp_path / "state.pt", []
+
+    def saved_step(report=None):
+        seen.append(torch.load(path, weights_only=True)["step"])
+
+    optimizer = FPD(bowls, x0=[3.0])
+    optimizer.run(2, callback=saved_step, checkpoint=path, checkpoint_seconds=1e9)
+    saved_step()
+    optimizer.run(2, callback=saved_step, checkpoint=path, checkpoint_seconds=0)
+    assert seen == [0, 0, 2, 3, 4]
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
+    optimizer, path = FPD(bowls, x0=[3.0]), tmp_path / "state.pt"
+    (tmp_path / ".state.pt.killed.partial").touch()
+    optimizer.save(path)
+    before = path.read_bytes()
+
+    def full_disk(content, file):
+        file.write(b"half")
+        raise OSError("no space left")
+
+    monkeypatch.setattr(storage.torch, "save", full_disk)
+    with pytest.raises(OSError, match="no space left"):
+        optimizer.save(path)
+    assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], before)
+
+
+def edited(change):
+    def write(path):
+        state = torch.load(path, weights_only=True)
+        change(state)
+        torch.save(state, path)
+
+    return write
+
+
+def flip_a_weight(path):
+    content = bytearray(path.read_bytes())
+    content[content.index(torch.load(path, weights_only=True)["points"].numpy().tobytes())] ^= 1
+    path.write_bytes(content)
+
+
+def network(net=None, data=None):
+    return FPD_NMT(TwoTargets(net), data=data or regression())
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-100]), "is truncated, damaged"),
+        (lambda path: path.write_bytes(b""), "is truncated, damaged"),
+        (flip_a_weight, "is truncated, damaged"),
+        (lambda path: torch.save(nn.Linear(1, 1), path), "not a torchfront file"),
+        (lambda path: torch.save({"weight": torch.ones(1)}, path), "not saved by torchfront"),
+        (
+            lambda path: network().front.save(path),
+            "is a torchfront front, not a torchfront checkpoint",
+        ),
+        (edited(lambda state: state.update(version=2)), "has the newer format version 2"),
+        (edited(lambda state: state.pop("nadir")), "is damaged: KeyError: 'nadir'"),
+        (edited(lambda state: state.update(names=["a", "c"])), r"has the objectives \['a', 'c'\]"),
+        (lambda path: network(nn.Linear(3, 1)).save(path), "a model of another shape"),
+        (lambda path: FPD(bowls, x0=torch.ones(41)).save(path), "it optimizes a function of x"),
+        (
+            lambda path: network(data=regression(seed=1)).save(path),
+            "other objectives or other data",
+        ),
+    ],
+)
+def test_a_file_that_does_not_fit_is_refused_by_name_and_changes_nothing(spoil, message, tmp_path):
+    optimizer, path = network(), tmp_path / "state.pt"
+    optimizer.run(1, checkpoint=path)
+    before = without_clock(optimizer.state_dict())
+    spoil(path)
+    with pytest.raises(ValueError, match=f"state.pt .*{message}|state.pt {message}"):
+        optimizer.load(path)
+    assert without_clock(optimizer.state_dict()) == before
+
+
+def test_a_saved_front_needs_no_optimizer(tmp_path):
+    optimizer = seeded_run("network")
+    front = optimizer.run(1)
+    front.save(tmp_path / "front.pt")
+    loaded = Front.load(tmp_path / "front.pt")
+    assert_same_bits(loaded, front)
+    torch.testing.assert_close(loaded.state_dict(1), front.state_dict(1), rtol=0, atol=0)
+    optimizer.save(tmp_path / "state.pt")
+    with pytest.raises(ValueError, match="is a torchfront checkpoint, not a torchfront front"):
+        Front.load(tmp_path / "state.pt")
+
+
+def fixture_model():
+    return TwoTargets(nn.Sequential(nn.BatchNorm1d(3), nn.Linear(3, 1)))
+
+
+def fixture_data():
+    x = torch.arange(24.0).view(8, 3).square().sin()
+    return x, x[:, :2]
+
+
+def test_format_1_checkpoints_still_open_and_go_on():
+    optimizer = FPD_NMT(fixture_model(), data=fixture_data())
+    optimizer.load(DATA / "checkpoint-1.pt")
+    assert_same_bits(optimizer.front, Front.load(DATA / "front-1.pt"))
+    volume = optimizer.front.hypervolume(optimizer.reference)
+    report = optimizer.step()
+    assert report.step == 3
+    assert report.hypervolume > volume
+
+
+def test_format_1_fronts_still_open_and_export():
+    front = Front.load(DATA / "front-1.pt")
+    assert (front.names, len(front)) == (("a", "b"), 6)
+    values = front.load_into(fixture_model(), 2).eval()(*fixture_data())
+    torch.testing.assert_close(torch.stack(list(values.values())), front.values[2])

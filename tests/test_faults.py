@@ -1,0 +1,84 @@
+import warnings
+
+import pytest
+import torch
+
+from tests.cases import TwoTargets, assert_same_bits, bowls, loader, regression
+from torchfront import FPD, FPD_NMT
+
+
+class Fragile(TwoTargets):
+    calls, fail_at, failure = 0, None, None
+
+    def forward(self, x, y):
+        self.calls += 1
+        if self.calls == self.fail_at:
+            raise self.failure
+        return super().forward(x, y)
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt(), RuntimeError("the user's own")])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"evaluator": "loop"},
+        {"evaluator": "vmap"},
+        {"search": None},
+        {"data": loader(batch_size=25)},
+    ],
+    ids=["loop", "vmap", "paper", "minibatch"],
+)
+def test_a_fault_in_mid_step_leaves_the_last_complete_state(failure, options, tmp_path):
+    model, options = Fragile(), {"data": regression(), "max_points": 10, **options}
+    weights = list(model.parameters())
+    steady, shaken = FPD_NMT(model, **options), FPD_NMT(model, **options)
+    for share in (0.9, 0.1, 0.5, 1.0):
+        before, model.calls, model.fail_at = steady.front, 0, None
+        steady.step()
+        model.calls, model.fail_at, model.failure = 0, max(1, int(share * model.calls)), failure
+        with pytest.raises(type(failure)) as caught:
+            shaken.run(1, checkpoint=tmp_path / "state.pt")
+        assert caught.value is failure
+        assert shaken.stop_reason == "interrupted"
+        assert all(a is b for a, b in zip(model.parameters(), weights, strict=True))
+        assert model.training
+        assert_same_bits(shaken.front, before)
+        if share == 0.5:
+            shaken.load(tmp_path / "state.pt")
+        shaken.step()
+        assert_same_bits(shaken.front, steady.front)
+
+
+@pytest.mark.parametrize("search", [None, "auto"])
+@pytest.mark.parametrize("poison", [torch.nan, torch.inf, -torch.inf])
+def test_a_trial_that_is_not_finite_is_a_rejected_step(poison, search):
+    def walled(x):
+        return torch.stack(list(bowls(x).values())) + torch.where(x.max() > 0.5, poison, 0.0)
+
+    front = FPD_NMT(walled, x0=[-3.0, 0.2], search=search).run(12)
+    assert front.values.isfinite().all()
+    assert 0.4 < front.points.max() <= 0.5
+
+
+@pytest.mark.parametrize("search", [None, "auto"])
+def test_a_member_without_a_finite_jacobian_is_set_aside_with_one_warning(search):
+    def objectives(x):
+        return {"smooth": (x - 1).square().sum(), "cusp": x.square().sum().sqrt()}
+
+    optimizer = FPD(objectives, x0=[[0.0, 0.0], [0.9, 0.3]], search=search)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        front = optimizer.run(8)
+    (warning,) = caught
+    assert "gradient of objective 'cusp' is not finite" in str(warning.message)
+    assert front.points[-1].tolist() == [0, 0]
+    assert front.points[0].tolist() == pytest.approx([1, 1], abs=1e-2)
+
+
+def test_an_error_in_the_users_code_is_not_taken_for_a_refusal_of_vmap():
+    def broken(x):
+        return x @ torch.ones(5, dtype=x.dtype), x.sum()
+
+    with pytest.raises(RuntimeError, match="inconsistent tensor size") as caught:
+        FPD(broken, x0=[1.0, 2.0])
+    assert caught.value.__context__ is None

@@ -1,0 +1,120 @@
+import csv
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from tests.cases import TwoTargets, assert_same_bits, bowls, loader, regression
+from torchfront import FPD, Front, Objectives
+from torchfront.plot import pixels
+
+HOSTILE = ("=SUM(A1)", r"$\frac{$ / <b>cost</b>", 'a,"b"\nc', "損失 $x$")
+
+
+def front_of(values, names=("loss", "gap")):
+    values = torch.as_tensor(values, dtype=torch.float64)
+    return Front(torch.arange(len(values), dtype=torch.float64)[:, None], values, names)
+
+
+@pytest.fixture
+def bent():
+    return front_of([[0, 1000], [0.1, 500], [0.2, 150], [0.6, 100], [1, 0]])
+
+
+def test_hypervolume_takes_a_sequence_or_a_dict():
+    front = front_of([[1, 2], [2, 1]])
+    assert front.hypervolume((3, 4)) == front.hypervolume({"gap": 4, "loss": 3}) == 5
+
+
+def test_the_knee_ignores_units(bent):
+    assert bent.knee() == front_of(bent.values * torch.tensor([1e6, 1e-6]) + 7).knee() == 2
+    assert front_of([[1, 1]]).knee() == 0
+
+
+def test_select_follows_the_weights_into_a_concave_part(bent):
+    assert [bent.select(w) for w in ((1, 0), {"gap": 2}, (1, 1), (5, 1))] == [0, 4, 2, 1]
+    angles = torch.linspace(0, torch.pi / 2, 11)
+    assert front_of(torch.stack([angles.sin(), angles.cos()], 1)).select((1, 1)) == 5
+    with pytest.raises(ValueError, match="at least 0 and not all 0"):
+        bent.select((1, -1))
+
+
+def test_best_obeys_its_limits_or_says_what_there_is(bent):
+    assert [bent.best("loss"), bent.best(1), bent.best("loss", subject_to={"gap": 150})] == [
+        0,
+        4,
+        2,
+    ]
+    with pytest.raises(ValueError, match=r"no member has 'gap' <= -1 \(the lowest is 0\)"):
+        bent.best("loss", subject_to={"gap": -1})
+    with pytest.raises(
+        ValueError, match=r"unknown objective 'fairness'; there are \['loss', 'gap'\]"
+    ):
+        bent.best("loss", subject_to={"fairness": 1})
+
+
+def test_choices_pass_over_dominated_and_unmeasurable_members():
+    front = front_of([[0, 9], [0, 1], [np.nan, 0], [1, 0], [0.2, 0.2], [50, 0]])
+    assert [front.best("loss"), front.best("gap"), front.knee()] == [1, 3, 4]
+
+
+def test_evaluate_keeps_the_order_and_takes_any_measure():
+    model = TwoTargets()
+    front, (x, y) = FPD(model, data=regression(), max_points=5).run(2), regression(seed=1)
+    hits = Objectives(model, lambda m, x, y: {"hits": (m.net(x) > y[:, :1]).float().mean()})
+    scored = front.evaluate(hits, (x, y))
+    assert scored.names == ("hits",)
+    for i in range(len(front)):
+        assert scored.values[i] == hits.fn(front.load_into(model, i), x, y)["hits"]
+    torch.testing.assert_close(front.evaluate(model, loader()).values, front.values)
+
+
+def test_exports_are_copies():
+    optimizer = FPD(TwoTargets(), data=regression())
+    front, kept = optimizer.front, optimizer.front
+    front.state_dict(0)["net.0.weight"].zero_()
+    assert_same_bits(front, kept)
+    front.points.zero_()
+    assert_same_bits(optimizer.front, kept)
+
+
+def test_misuse_is_named_and_changes_nothing():
+    front, other = FPD(TwoTargets(), data=regression()).front, TwoTargets()
+    other.net[2] = nn.Linear(8, 2)
+    weight = other.net[0].weight.clone()
+    with pytest.raises(ValueError, match=r"'net.2.weight' has shape \[2, 8\], expected \[1, 8\]"):
+        front.load_into(other, 0)
+    assert torch.equal(other.net[0].weight, weight)
+    with pytest.raises(IndexError, match="no member 1 in a front of 1"):
+        front.state_dict(1)
+    with pytest.raises(ValueError, match="use front.points"):
+        FPD(bowls, x0=[1.0]).front.state_dict(0)
+
+
+def test_csv_keeps_every_digit_and_names_stay_text(tmp_path):
+    front = front_of(np.random.default_rng(0).standard_normal((3, 4)), HOSTILE)
+    front.to_csv(tmp_path / "new" / "front.csv", points=True)
+    with open(tmp_path / "new" / "front.csv", newline="", encoding="utf-8-sig") as file:
+        header, *rows = csv.reader(file)
+    assert header == ["'=SUM(A1)", *HOSTILE[1:], "x1"]
+    assert (
+        np.array(rows, dtype=float).tolist() == torch.cat([front.values, front.points], 1).tolist()
+    )
+
+
+@pytest.mark.parametrize("m", [2, 3, 4])
+def test_plots_show_names_as_they_are(m, tmp_path):
+    figure = front_of(np.eye(m), HOSTILE[:m]).plot(tmp_path / "front.svg")
+    texts = [
+        t for t in figure.findobj(lambda a: hasattr(a, "get_parse_math")) if t.get_text() in HOSTILE
+    ]
+    assert {text.get_text() for text in texts} == set(HOSTILE[:m])
+    assert not any(text.get_parse_math() for text in texts)
+    assert pixels(figure).std() > 0
+    assert (tmp_path / "front.svg").read_text().startswith("<?xml")
+
+
+def test_printing_gives_a_table(bent):
+    assert str(bent).splitlines()[:2] == ["member  loss   gap", "     0     0  1000"]
+    assert str(front_of(np.ones((40, 2)))).endswith("(15 of 40 members)")
