@@ -1,0 +1,39 @@
+"""What the benchmarks share: fresh processes, peak memory and tables."""
+
+import multiprocessing
+import resource
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import torch
+
+import torchfront
+
+
+def warm_up(threads: int = 1) -> None:
+    """Pay for the late imports before any clock starts."""
+    torch.set_num_threads(threads)
+    problem = torchfront.problems.CEC09_8(5)
+    torchfront.FPD_NMT(problem, x0=problem.x0, bounds=problem.bounds).run(2, progress=False)
+
+
+def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call ``function`` in a new process, whose peak memory is then its own."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, initializer=warm_up) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_gigabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print Markdown, each row as soon as it is known."""
+    print(f"\n| {' | '.join(header)} |\n| --- |{' ---: |' * (len(header) - 1)}")
+    for row in rows:
+        cells = (f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in row)
+        print(f"| {' | '.join(cells)} |", flush=True)

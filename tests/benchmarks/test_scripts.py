@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+from benchmarks import author, kills, scaling, speed
+from benchmarks.races import Lap, Yardstick, race
+from torchfront import metrics, problems
+
+
+def test_the_yardstick_gives_the_public_share():
+    problem = problems.ZDT_3(5)
+    values = problem.pareto_front()[::500].numpy() + 0.1
+    expected = metrics.share(values, problem.pareto_front())
+    assert Yardstick.of(problem).share(values) == pytest.approx(expected)
+
+
+def test_a_front_counts_only_once_it_is_ready():
+    laps = [Lap(0.5, 10, 0.2), Lap(2.1, 20, 0.9)]
+    assert speed.share_at(laps, np.array([0.1, 0.5, 2.0])).tolist() == [0, 0.2, 0.2]
+
+
+def test_a_race_counts_its_start_points_and_stops_at_its_target():
+    problem = problems.CEC09_4(6)
+    yardstick = Yardstick.of(problem)
+    assert race(problem, "waves", yardstick, evaluations=200)[-1].evaluations == 200
+    *earlier, last = race(problem, "defaults", yardstick, target=0.95)
+    assert max(lap.share for lap in earlier) < 0.95 <= last.share
+
+
+def test_the_speed_benchmark_draws_and_tabulates(tmp_path, capsys):
+    out = tmp_path / "speed.png"
+    speed.main(["--sizes", "5", "--problems", "MAN", "--seconds", "0.1", "--out", str(out)])
+    assert "| defaults | native | as_published | NSGA-II |" in capsys.readouterr().out
+    assert out.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_authors_result_on_zdt1_is_reached(monkeypatch, capsys):
+    monkeypatch.setattr(author, "PATIENCE", 600.0)
+    author.main(["--problems", "ZDT_1", "--seeds", "1"])
+    assert "within a fifth of the evaluations: 2 of 2" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("m", [2, 3])
+def test_every_member_of_the_scaling_benchmark_takes_a_step(m):
+    report = scaling.build(m, n=12, members=30).step()
+    assert report.processed == report.line_searches == 30
+
+
+def test_a_killed_run_resumes(tmp_path):
+    assert kills.trial(tmp_path, delay=0.2)[2]
