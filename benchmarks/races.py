@@ -95,7 +95,9 @@ def _nsga2(problem: Problem, yardstick: Yardstick, seed: int, seconds: float) ->
 
     lower, upper = (side.numpy() for side in problem.bounds)
     clock, algorithm = _Clock(yardstick), NSGA2(pop_size=100)
-    algorithm.setup(Vectorised(problem.n, problem.m, xl=lower, xu=upper), seed=seed, termination=NoTermination())
+    algorithm.setup(
+        Vectorised(problem.n, problem.m, xl=lower, xu=upper), seed=seed, termination=NoTermination()
+    )
     # MAN's box reaches values that overflow, which pymoo only warns about.
     with np.errstate(all="ignore"):
         while not clock.laps or clock.seconds < seconds:

@@ -27,3 +27,8 @@ def test_a_dense_line_is_thinned_to_nearly_the_best_spacing():
 def test_rows_beyond_the_reference_go_first_and_the_farthest_before_the_nearer():
     values = np.array([[0, 9], [1, 8], [2, 6], [3, 2], [3.01, 1.99], [4, 1]])
     assert thin(values, 5, np.array([5.0, 5])).tolist() == [0, 2, 3, 4, 5]
+
+
+def test_a_lead_of_one_rounding_error_protects_no_outlier():
+    values = np.array([[np.nextafter(0.3, 0), 5], [0.3, 1], [0.6, 0.5], [1, 0]])
+    assert thin(values, 3, np.array([9.0, 9])).tolist() == [1, 2, 3]

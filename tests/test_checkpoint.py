@@ -199,3 +199,13 @@ def test_format_1_fronts_still_open_and_export():
     assert (front.names, len(front)) == (("a", "b"), 6)
     values = front.load_into(fixture_model(), 2).eval()(*fixture_data())
     torch.testing.assert_close(torch.stack(list(values.values())), front.values[2])
+
+
+def test_a_large_offset_does_not_hide_other_objectives():
+    def build(shift):
+        return FPD(lambda x: [value + 1e4 for value in bowls(x - shift).values()], x0=[3.0])
+
+    saved = build(0.0)
+    saved.run(2)
+    with pytest.raises(ValueError, match="other objectives or other data"):
+        build(0.1).load_state_dict(saved.state_dict())

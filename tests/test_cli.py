@@ -124,3 +124,11 @@ def test_a_signal_leaves_a_run_that_resumes(number, tmp_path):
     step = saved_step("out")
     assert main([*arguments, "--resume", "--steps", "1"]) == 0
     assert saved_step("out") == step + 1
+
+
+def test_a_resumed_run_keeps_its_settings_unless_told_otherwise():
+    command, sizes = ["run", "mine.py:bowls", "--steps", "2", "--out", "out"], []
+    for flags in (["--max-points", "7"], ["--resume"], ["--resume", "--max-points", "9"]):
+        assert main([*command, *flags]) == 0
+        sizes.append(len(Front.load("out/front.pt")))
+    assert sizes == [7, 7, 9]

@@ -1,3 +1,5 @@
+import collections
+import dataclasses
 import random
 import weakref
 
@@ -7,7 +9,7 @@ import torch
 from torch import nn
 from torch.utils.data import BatchSampler, DataLoader, IterableDataset, RandomSampler, TensorDataset
 
-from tests.cases import TwoTargets, assert_reference_set, loader, regression
+from tests.cases import TwoTargets, assert_reference_set, assert_same_bits, loader, regression
 from torchfront import FPD_NMT, Objectives
 from torchfront.data import Data
 
@@ -103,3 +105,37 @@ def test_minibatch_training_finds_the_linear_front_and_the_papers_steps_keep_run
     assert (optimizer.front.values.sqrt().sum(1) / span - 1).abs().median() < 0.01
     assert optimizer.front.values.amin(0).max() < 0.05
     assert sum(report.processed > 0 for report in reports) >= 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    x: torch.Tensor
+    y: torch.Tensor
+
+
+class Encoding(collections.UserDict):
+    x = property(lambda self: self["x"])
+    y = property(lambda self: self["y"])
+
+
+@pytest.mark.parametrize(
+    "pack", [Rows, collections.namedtuple("Pair", "x y"), lambda x, y: Encoding(x=x, y=y)]
+)
+@pytest.mark.parametrize("time_major", [False, True])
+def test_batches_of_any_class_and_layout_are_weighed_by_their_rows(pack, time_major):
+    def collate(rows):
+        x, y = (torch.stack(column, dim=int(time_major)) for column in zip(*rows, strict=True))
+        return pack(x, y)
+
+    def losses(net, batch):
+        x, y = (batch.x.T, batch.y.T) if time_major else (batch.x, batch.y)
+        return (net(x) - y).square().mean(0)
+
+    model, (x, y) = nn.Linear(3, 1), regression()
+    front = FPD_NMT(Objectives(model, losses), data=loader(batch_size=48, collate_fn=collate)).front
+    torch.testing.assert_close(front.values[0], (model(x) - y).square().mean(0))
+
+
+def test_a_list_of_batches_is_a_loader():
+    model = TwoTargets()
+    assert_same_bits(*(FPD_NMT(model, data=data).run(1) for data in (loader(), list(loader()))))

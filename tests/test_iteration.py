@@ -47,13 +47,13 @@ def refined(monkeypatch):
         found.append(self._pool.values[members])
         return members
 
-    def spy_explore(self, members):
+    def spy_explore(self, members, reach):
         candidates = self._candidate_values
         assert_nondominated(candidates)  # Lemma 3
         assert weakly_dominates(candidates, found[-1]).any(0).all()
         if len(found[-1]) == 1:
             assert (candidates == found[-1]).all(1).any()
-        explore(self, members)
+        explore(self, members, reach)
 
     monkeypatch.setattr(Iteration, "_refine", spy_refine)
     monkeypatch.setattr(Iteration, "_explore", spy_explore)

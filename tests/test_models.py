@@ -85,6 +85,15 @@ def counting():
     return net
 
 
+def remembering():
+    def compute(m, x):
+        m.last = m.body(x)
+        m.seen = [m.last]
+        return m.last
+
+    return Custom(compute, body=around(), last=None)
+
+
 def pruned():
     net = around()
     prune.l1_unstructured(net[0], "weight", 0.25)
@@ -114,6 +123,7 @@ NETS = {
     "weight norm": lambda: around(parametrizations.weight_norm(nn.Linear(4, 4))),
     "spectral norm": lambda: around(parametrizations.spectral_norm(nn.Linear(4, 4))),
     "pruned": pruned,
+    "kept activation": remembering,
 }
 
 

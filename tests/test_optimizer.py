@@ -251,3 +251,9 @@ def test_importing_loads_nothing_heavy():
     heavy = "{'qpth', 'cvxpy', 'matplotlib', 'tensorboard'}"
     code = f"import sys, torchfront; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_a_run_on_objectives_without_a_minimum_ends():
+    optimizer = FPD_NMT(lambda x: (x[0], -x[0]), x0=torch.tensor([1.0]))
+    optimizer.run(200)
+    assert optimizer.stop_reason == "unbounded"

@@ -11,9 +11,11 @@ from torch import Tensor, nn
 from torch.utils.data import DistributedSampler
 
 from .arrays import to_host
+from .backends import Loop
 from .box import Box
 from .capacity import require_memory
-from .data import Data
+from .checks import require_gradients, require_no_side_doors, warn_unless_repeatable
+from .data import Data, map_tensors
 from .dominance import nondominated
 from .evaluator import Evaluator
 from .function import Function
@@ -27,7 +29,7 @@ from .settings import Settings
 from .start import read_start
 from .state import State
 from .team import Team
-from .trial import choose_backend, require_gradients
+from .trial import choose_backend
 
 
 def assemble(
@@ -45,19 +47,38 @@ def assemble(
     # Ranks that did not seed their models still start from the same weights.
     starts, fixed = team.lead(lambda: (starts, layout.fixed if layout else {}), device)
     layout = layout and replace(layout, fixed=fixed)
-    box = layout.box(bounds, starts[0]) if layout else Box.parse(bounds, starts[0])
-    box.require_inside(starts, "the start")
     if team.size > 1 and isinstance(getattr(data, "sampler", None), DistributedSampler):
         raise ValueError("ranks share out members, not rows: drop the DistributedSampler")
-    batches = Data(data, device)
-    function = Function(objectives, layout, device)
+    batches, function = Data(data, device), Function(objectives, layout, device)
+    if x0 is not None and not (isinstance(x0, Tensor) and x0.is_floating_point()):
+        starts = _in_accepted_dtype(starts, objectives, batches)
+    box = layout.box(bounds, starts[0]) if layout else Box.parse(bounds, starts[0])
+    box.require_inside(starts, "the start")
+    require_no_side_doors(function, objectives, starts[0], batches)
+    _require_room(starts, len(function.names), settings)
     if layout and isinstance(objectives, nn.Module):
         function.adopt(calibrated(objectives, layout, function, starts[0], batches))
+    warn_unless_repeatable(function, starts[0], batches)
     first = batches.first()
-    backend, work = choose_backend(function, starts[0], first, settings.evaluator)
-    _require_room(starts, len(function.names), settings)
     require_gradients(function, starts[0], first, box)
+    backend, work = choose_backend(function, starts[0], first, settings.evaluator)
     return Evaluator(function, batches, box, team, backend, work), starts
+
+
+def _in_accepted_dtype(starts: Tensor, objectives: Callable[..., Any], data: Data) -> Tensor:
+    """Lists and arrays become float64, unless the objectives only run in float32."""
+    function, first = Function(objectives, None, starts.device), data.first()
+    batch = first._replace(content=map_tensors(torch.clone, first.content))
+    for points in (starts, starts.float()):
+        try:
+            with function.open():
+                Loop(function).values(points[:1], batch)
+        except RuntimeError as error:
+            if "double" not in str(error).lower():
+                raise
+        else:
+            return points
+    return starts
 
 
 def first_state(evaluator: Evaluator, starts: Tensor, seed: int) -> State:
@@ -87,6 +108,7 @@ def first_state(evaluator: Evaluator, starts: Tensor, seed: int) -> State:
         search=SearchState(Effort.start(), Memory({}, [])),
         frame=None,
         gauge=None,
+        piloted=False,
         record=values[kept],
         idle=0,
     )

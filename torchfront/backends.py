@@ -38,8 +38,9 @@ class Loop:
 
     chunk = 8
 
-    def __init__(self, function: Function) -> None:
-        self._function = function
+    def __init__(self, function: Function, tracked: bool = True) -> None:
+        """Without ``tracked``, the variables require no gradient, and only values can be had."""
+        self._function, self._tracked = function, tracked
 
     def values(self, points: Tensor, batch: Batch) -> Tensor:
         # The graph is built here too: forward may call autograd, and attention layers switch
@@ -67,7 +68,9 @@ class Loop:
         return values, torch.cat(pieces).view_as(points)
 
     def _leaves(self, point: Tensor) -> list[Tensor]:
-        return [piece.requires_grad_() for piece in self._function.split(point.detach())]
+        return [
+            piece.requires_grad_(self._tracked) for piece in self._function.split(point.detach())
+        ]
 
 
 class Vectorized:

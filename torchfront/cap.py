@@ -16,7 +16,11 @@ def thin(values: Floats, size: int | None, reference: Floats) -> Indices:
     if size is None or len(values) <= size:
         return np.arange(len(values))
     best = np.zeros(len(values), dtype=bool)
-    best[values.argmin(0)] = True
+    overall = ((values - values.min(0)) / np.ptp(values, axis=0).clip(min=1e-300)).sum(1)
+    for column in values.T:
+        # A lead of a few rounding errors does not make a member that is bad elsewhere the best.
+        tied = np.flatnonzero(column <= column.min() + 1e-14 * abs(column.min()))
+        best[tied[overall[tied].argmin()]] = True
     kept = _drop_outsiders(values, size, reference, best)
     kept = kept[np.argsort(values[kept, 0], kind="stable")]
     while (excess := len(kept) - size) > 0:

@@ -20,7 +20,7 @@ from .search.scouts import Memory
 from .search.step import SearchState
 from .settings import Settings
 from .state import Gauge, State
-from .storage import decoding, require_format
+from .storage import PathLike, decoding, read, require_format
 
 _FORMAT, _VERSION = "torchfront checkpoint", 1
 
@@ -51,6 +51,7 @@ def encode(state: State, function: Function, settings: Settings) -> dict[str, An
         "seconds": state.seconds,
         "seed": state.seed,
         "idle": state.idle,
+        "piloted": state.piloted,
         "points": pool.points[live],
         "jacobians": pool.jacobians(differentiated),
         "scout_tensors": map_tensors(torch.clone, state.search.memory.tensors),
@@ -82,6 +83,18 @@ def decode(
     return _with_settings(state, settings, reference)
 
 
+def saved_settings(path: PathLike) -> dict[str, Any]:
+    """Return the settings in a checkpoint that can be passed on to any optimizer."""
+    content = read(path)
+    require_format(content, _FORMAT, _VERSION, str(path))
+    with decoding(str(path)):
+        settings = dict(content["settings"])
+        del settings["solver"]  # The machine that resumes may lack qpth.
+        if isinstance(settings["sigma"], str):
+            del settings["sigma"]
+    return settings
+
+
 def _state(content: Any, points: Tensor, m: int) -> State:
     def host(key: str) -> Any:
         return map_tensors(lambda tensor: tensor.cpu().numpy().copy(), content[key])
@@ -107,6 +120,7 @@ def _state(content: Any, points: Tensor, m: int) -> State:
         search=SearchState(Effort(**host("effort")), Memory(host("scout_notes"), tensors)),
         frame=content["frame"] and Frame(**host("frame")),
         gauge=content["gauge"] and Gauge(**host("gauge")),
+        piloted=bool(content["piloted"]),
         record=host("record"),
         idle=int(content["idle"]),
     )
@@ -137,7 +151,10 @@ def _require_same_values(state: State, evaluator: Evaluator, label: str) -> None
     member = front[[len(front) // 2]]
     stored = state.pool.values[member][0]
     found = to_host(evaluator.mean(evaluator.backend.values, state.pool.points[member]))[0]
-    slack = 1e-3 * (np.abs(stored) + (state.frame.unit if state.frame else 1e-3))
+    rounding = 1000 * torch.finfo(evaluator.box.lower.dtype).eps
+    frame = state.frame
+    slack = rounding * (np.abs(stored) + (frame.unit if frame else 1))
+    slack += 1e-4 * (frame.scale if frame else np.abs(stored))
     if evaluator.team.any(not (np.abs(found - stored) <= slack).all()):
         raise ValueError(
             f"{label} belongs to other objectives or other data: a member saved with the values "

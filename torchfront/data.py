@@ -1,6 +1,9 @@
 """The further arguments of the objectives: one fixed batch, or the batches of a loader."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import copy
+import dataclasses
+from collections import UserDict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -19,15 +22,21 @@ class Batch(NamedTuple):
 
 
 def map_tensors(change: Callable[[Tensor], Any], tree: Any) -> Any:
-    """Rebuild nested tuples, lists and dicts with ``change`` applied to each tensor."""
+    """Rebuild nested sequences, mappings and dataclasses with ``change`` applied to each tensor."""
     if isinstance(tree, Tensor):
         return change(tree)
     if type(tree) in (tuple, list):
         return type(tree)([map_tensors(change, item) for item in tree])
     if isinstance(tree, tuple) and hasattr(tree, "_make"):
         return tree._make([map_tensors(change, item) for item in tree])
-    if type(tree) is dict:
-        return {key: map_tensors(change, item) for key, item in tree.items()}
+    if isinstance(tree, dict | UserDict):
+        tree = copy.copy(tree)
+        for key, item in list(tree.items()):
+            tree[key] = map_tensors(change, item)
+    elif dataclasses.is_dataclass(tree) and not isinstance(tree, type):
+        tree = copy.copy(tree)
+        for field in dataclasses.fields(tree):
+            object.__setattr__(tree, field.name, map_tensors(change, getattr(tree, field.name)))
     return tree
 
 
@@ -44,9 +53,9 @@ class Data:
             raise TypeError(f"{label} is a Dataset; wrap it in a DataLoader")
         self._device, self._label = device, label
         self._source = source
-        self.in_batches = isinstance(source, Iterable) and not isinstance(
-            source, tuple | list | Mapping | Tensor | np.ndarray | str
-        )
+        self.in_batches = _is_loader(source)
+        self.fresh = isinstance(source, DataLoader)
+        """Whether each pass makes its batches anew."""
         if not self.in_batches:
             self._whole = self._batch(() if source is None else source)._replace(rows=1)
 
@@ -72,9 +81,10 @@ class Data:
 
     def _stream(self) -> Iterator[Batch]:
         empty = True
+        sizes = _batch_sizes(self._source)
         for content in _fetch(self._source):
-            empty = False
-            yield self._batch(content)
+            empty, batch = False, self._batch(content)
+            yield batch._replace(rows=next(sizes, batch.rows))
         if empty:
             raise ValueError(
                 f"{self._label} is an empty loader: it gave no batch "
@@ -88,12 +98,25 @@ class Data:
             sizes.extend(tensor.shape[:1])
             return tensor.to(self._device) if self.in_batches else tensor
 
-        if isinstance(content, Mapping):
-            content = map_tensors(move, dict(content))
-        else:
-            spread = content if isinstance(content, tuple | list) else (content,)
-            content = map_tensors(move, tuple(spread))
+        if type(content) is list:
+            content = tuple(content)
+        content = map_tensors(move, content if isinstance(content, tuple | Mapping) else (content,))
         return Batch(content, sizes[0] if sizes else 1)
+
+
+def _is_loader(source: Any) -> bool:
+    if isinstance(source, list):  # Such as list(loader); a list of tensors is one batch.
+        return bool(source) and all(isinstance(item, tuple | list | Mapping) for item in source)
+    whole = isinstance(source, tuple | Mapping | Tensor | np.ndarray | str)
+    return isinstance(source, Iterable) and not whole
+
+
+def _batch_sizes(loader: Any) -> Iterator[int]:
+    """Yield the sizes that a loader promises, which hold whatever axis its batches put first."""
+    if isinstance(loader, DataLoader) and loader.batch_size and isinstance(loader.sampler, Sized):
+        rows = len(loader.sampler)
+        for start in range(0, rows, loader.batch_size):
+            yield min(loader.batch_size, rows - start)
 
 
 def _fetch(loader: Any) -> Iterable[Any]:

@@ -11,8 +11,9 @@ from .arrays import Floats
 from .volume import hypervolume
 
 _MARGIN = 1.1
-# Doubling an objective's range must buy this share of another's.
-_WORTHWHILE = 0.05
+_WORTHWHILE = 0.04
+_FARTHEST = 1000
+_CLOSE = 0.6
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,23 @@ class Frame:
     def width(self) -> Floats:
         return self.reference - self.ideal
 
+    @property
+    def reach(self) -> Floats:
+        """How far new members may lie: past an estimate too, as evidence that it is too tight."""
+        return self.reference if self.given else self.reference + self.width
+
+    @property
+    def cap_reference(self) -> Floats:
+        """The reference for thinning. With many objectives a far one keeps only the front's rim."""
+        if self.given or len(self.ideal) <= 3:
+            return self.reference
+        return np.minimum(self.reference, self.ideal + _CLOSE * self.scale)
+
+    @property
+    def bottomless(self) -> bool:
+        """Whether some objective has fallen so far that it seems to have no minimum."""
+        return bool(((self.ideal < -1e15) & (self.horizon - self.ideal > 1e6 * self.unit)).any())
+
     def volume(self, values: Floats) -> float:
         """Return the share of the frame that ``values`` dominate; a share cannot overflow."""
         ones = np.ones_like(self.ideal)
@@ -65,17 +83,27 @@ class Frame:
             reference = ideal + width * max(1, _MARGIN * ((values - ideal) / width).max(1).min())
         width = reference - ideal
         span = np.maximum(values[(values <= reference).all(1)].max(0) - ideal, self.progress)
-        resolved = span > 1e-15 * width + 1e-12 * np.abs(ideal)
+        resolved = span > 1e-30 * width + 1e-12 * np.abs(ideal)
         scale = np.where(resolved, np.minimum(2 * span, width), width)
+        if not self.given:
+            # After a far start, the front's own volume would vanish in the horizon's rounding.
+            reference = np.minimum(reference, ideal + _FARTHEST * scale)
         return replace(self, ideal=ideal, reference=reference, scale=scale)
 
     def _grown(self, values: Floats, ideal: Floats) -> Floats:
-        """Double the range of each objective whose outer half holds a worthwhile trade."""
-        horizon = self.horizon.copy()
-        for j, column in enumerate(values.T):
-            width = horizon[j] - ideal[j]
-            inner = values[column <= ideal[j] + width / 2]
-            near = values[column <= ideal[j] + 4 * width]
-            if len(inner) and ((inner.min(0) - near.min(0)) > _WORTHWHILE * self.scale / 2).any():
-                horizon[j] += width
+        """Double the range of each objective whose outer half holds a worthwhile trade.
+
+        What it buys is volume in the other objectives. A little is enough if it is more than the
+        quarter before bought: a concave front starts flat, while a useless end flattens out.
+        """
+        horizon, ones = self.horizon.copy(), np.ones(len(ideal) - 1)
+        for j, position in enumerate(((values - ideal) / (self.horizon - ideal)).T):
+            if not ((position > 0.5) & (position <= 4)).any():
+                continue
+            others = np.delete((values - ideal) / (_CLOSE * self.scale), j, axis=1)
+            quarter, half, whole = (
+                hypervolume(others[position <= edge], ones, ones) for edge in (0.25, 0.5, 4)
+            )
+            if whole - half > min(_WORTHWHILE * whole, max(half - quarter, 1e-9 * whole)):
+                horizon[j] += horizon[j] - ideal[j]
         return horizon

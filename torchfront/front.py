@@ -118,7 +118,13 @@ class Front:
         function = Function(objectives, self._layout, points.device, scoring=True)
         batches, box = Data(data, points.device), Box.parse(None, points[0])
         evaluator = Evaluator(function, batches, box, Team(), Loop(function))
-        values = evaluator.mean(evaluator.backend.values, points).to(self.points.device)
+        try:
+            values = evaluator.mean(Loop(function, tracked=False).values, points)
+        except RuntimeError as error:
+            if "grad" not in str(error):
+                raise
+            values = evaluator.mean(evaluator.backend.values, points)  # Forward calls autograd.
+        values = values.to(self.points.device)
         return Front(self.points, values, function.names, _layout=self._layout)
 
     def plot(self, path: PathLike | None = None) -> "Figure":

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -48,6 +48,7 @@ class Function:
 
         With a ``noise`` seed they draw fresh ones instead, and dropout is on.
         """
+        self.require_autograd()
         users, fixed = Noise(self._device), self._noise
         loan = self._loan.open(noisy=noise is not None) if self._loan else nullcontext()
         try:
@@ -59,13 +60,18 @@ class Function:
         finally:
             users.apply()
 
+    def require_autograd(self) -> None:
+        if torch.is_inference_mode_enabled() and not self._scoring:
+            raise RuntimeError("torchfront needs autograd, which torch.inference_mode() rules out")
+
     def split(self, point: Tensor) -> list[Tensor]:
         """Return the variables as the objectives take them."""
         return self.layout.split(point) if self.layout else [point]
 
     def __call__(self, variables: Sequence[Tensor], batch: Batch) -> Output:
-        content = map_tensors(_alias, batch.content)
-        args, kwargs = self._spread(content) if isinstance(content, Mapping) else (content, {})
+        args, kwargs = (
+            self._spread(map_tensors(_alias, batch.content)) if batch.content else ((), {})
+        )
         self._rewind()
         if self._loan and self.layout:
             self._loan.bind(variables)
@@ -78,26 +84,43 @@ class Function:
                 self.dtype = require_optimizable(read_output(output, self.names, variables[0]))
         return read_output(output, self.names, variables[0])
 
-    def _spread(self, batch: Mapping[str, Any]) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
-        """Pass a dict batch by keyword if its keys fit the signature, and whole otherwise."""
-        named, required, takes_any = self._keywords
-        fitting = batch if takes_any else {key: batch[key] for key in named if key in batch}
-        return ((), fitting) if fitting and required <= batch.keys() else ((batch,), {})
+    def _spread(self, batch: Any) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
+        """Pass a batch piece by piece where that fits the signature, and whole otherwise."""
+        signature = self._signature
+        if not isinstance(batch, Mapping):
+            return (batch,) if len(batch) > 1 and signature.takes_one else batch, {}
+        fitting = {
+            key: batch[key] for key in batch if signature.takes_any or key in signature.named
+        }
+        return ((), fitting) if fitting and signature.required <= fitting.keys() else ((batch,), {})
 
     @cached_property
-    def _keywords(self) -> tuple[list[str], set[str], bool]:
+    def _signature(self) -> "_Signature":
         target, taken = self._objectives, 0 if self.layout else 1
         if isinstance(target, Objectives):
             target, taken = target.fn, taken + 1
         if isinstance(target, nn.Module):
             target = target.forward
-        parameters = list(inspect.signature(target).parameters.values())[taken:]
+        try:
+            parameters = list(inspect.signature(target).parameters.values())[taken:]
+        except ValueError:  # Built-in functions have no signature.
+            parameters = []
         named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-        return (
-            [p.name for p in named],
-            {p.name for p in named if p.default is p.empty},
-            any(p.kind is p.VAR_KEYWORD for p in parameters),
+        return _Signature(
+            named={p.name for p in named},
+            required={p.name for p in named if p.default is p.empty},
+            takes_any=any(p.kind is p.VAR_KEYWORD for p in parameters),
+            takes_one=len(named) == len(parameters) == 1,
         )
+
+
+class _Signature(NamedTuple):
+    """The parameters of the objectives that a batch can fill."""
+
+    named: set[str]
+    required: set[str]
+    takes_any: bool
+    takes_one: bool
 
 
 def _alias(tensor: Tensor) -> Tensor:

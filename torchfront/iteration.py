@@ -49,8 +49,11 @@ class Iteration:
         self.candidates = history.reference_set
         self.tally = Tally()
 
-    def run(self, chosen: Indices) -> None:
-        """Process the least stationary member and the ``chosen`` ones; the rest take no step."""
+    def run(self, chosen: Indices, reach: Floats) -> None:
+        """Process the least stationary member and the ``chosen`` ones; the rest take no step.
+
+        Exploration stays below the values in ``reach``, which are infinite in the paper.
+        """
         members, explores = self._order(chosen)
         size, done = self._settings.wave_size or len(members), 0
         while done < len(members) and not self._evaluator.exhausted:
@@ -59,7 +62,7 @@ class Iteration:
             if len(wave):
                 refined = self._refine(members[wave])
                 self.insert(refined)
-                self._explore(refined[explores[wave]])
+                self._explore(refined[explores[wave]], reach)
             done += size
         self.insert(self._front[~np.isin(self._front, members[:done])])
 
@@ -109,10 +112,11 @@ class Iteration:
             parts.append(descent(pool.jacobians(part), weights, points, self._evaluator.box))
         return torch.cat([p.directions for p in parts]), torch.cat([p.slopes for p in parts])
 
-    def _explore(self, members: Indices) -> None:
+    def _explore(self, members: Indices, reach: Floats) -> None:
         """Step from each z_p along its partial descent directions (lines 21 to 24)."""
         pool, settings = self._pool, self._settings
-        members = self._stationarity.differentiate(self._still_in(members), pool)
+        members = self._still_in(members[(pool.values[members] <= reach).all(1)])
+        members = self._stationarity.differentiate(members, pool)
         groups = subsets(pool.values.shape[1], settings.all_subsets)
         per_member = sum(map(len, groups)) * len(self._evaluator.box.lower)
         size = max(1, _EXPLORATION_ELEMENTS // per_member)
@@ -129,7 +133,7 @@ class Iteration:
             pairs = (theta < -self._sigma).nonzero()
             for member, subset in (batch.T for batch in self._batches(pairs)):
                 if len(self._still_in(part)):
-                    test = novel(self._candidate_values)
+                    test = novel(self._candidate_values, reach)
                     self.insert(self._search(points[member], directions[member, subset], test)[1])
 
     def _batches(self, pairs: Tensor) -> tuple[Tensor, ...]:

@@ -43,6 +43,8 @@ class Limits:
             return StopReason.MAX_EVALS
         if self._team.any(time.perf_counter() >= self.deadline):
             return StopReason.MAX_SECONDS
+        if steps and state.frame and state.frame.bottomless:
+            return StopReason.UNBOUNDED
         return StopReason.STALLED if min(steps, state.idle) >= _PATIENCE else None
 
     def share_spent(self, step: int, evaluations: int) -> float | None:

@@ -39,9 +39,9 @@ def armijo(start: Floats, slopes: Floats, candidates: Floats, gamma: float) -> T
     return test
 
 
-def novel(candidates: Floats) -> Test:
-    """Line 23 of Algorithm 5: better than each candidate in some objective."""
-    return lambda values, rows, sizes: ~covered(values, by=candidates)
+def novel(candidates: Floats, reach: Floats) -> Test:
+    """Line 23 of Algorithm 5: better than each candidate in some objective, and within reach."""
+    return lambda values, rows, sizes: ~covered(values, by=candidates) & (values <= reach).all(1)
 
 
 def backtrack(

@@ -4,11 +4,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+from torch.jit import ScriptModule
 
 from .layout import Layout, state_tensors
 
 Slot = tuple[dict[str, Any], str]
+
+_RNN_CACHES = ("_flat_weights", "_flat_weight_refs")
 
 
 class Loan:
@@ -19,7 +23,7 @@ class Loan:
     """
 
     def __init__(self, module: nn.Module, layout: Layout | None) -> None:
-        self._modules = list(module.modules())
+        self._modules = [m for m in module.modules() if not isinstance(m, ScriptModule)]
         slots: dict[int, list[Slot]] = {}
         self._private: list[tuple[Slot, Any]] = []
         state = state_tensors(module)
@@ -43,7 +47,8 @@ class Loan:
             if any(buffer is not None for buffer in part._buffers.values())
             for change in _steady_mode(part)
         ]
-        self._derived = [slot for part in self._modules for slot in _derived_weights(part)]
+        recurrent = [part for part in self._modules if isinstance(part, nn.RNNBase)]
+        self._caches = [(vars(part), name) for part in recurrent for name in _RNN_CACHES]
 
     @contextmanager
     def open(self, noisy: bool = False) -> Iterator[None]:
@@ -52,8 +57,9 @@ class Loan:
         With ``noisy``, layers that hold no statistics keep the user's mode, so dropout is on.
         """
         changes = self._private + (self._noisy if noisy else self._steady)
-        slots = [slot for slot, _ in changes] + self._derived
+        slots = [slot for slot, _ in changes] + self._caches
         originals = [(slot, slot[0][slot[1]]) for slot in slots]
+        attributes = [(vars(part), vars(part).copy()) for part in self._modules]
         try:
             _assign(changes)
             yield
@@ -63,6 +69,8 @@ class Loan:
             except BaseException:
                 _assign(originals)  # Ctrl-C in the middle of the first attempt.
                 raise
+            for now, before in attributes:
+                _forget_activations(now, before)
 
     def bind(self, weights: Sequence[Tensor]) -> None:
         """Inside ``open``, make ``weights`` the trainable tensors, under all of their names."""
@@ -83,9 +91,17 @@ def _steady_mode(part: nn.Module) -> list[tuple[Slot, Any]]:
     return [((vars(part), "training"), False)]
 
 
-def _derived_weights(part: nn.Module) -> list[Slot]:
-    """Find the attributes that torch's own layers rebuild from their parameters in forward."""
-    names = ["_flat_weights", "_flat_weight_refs"] if isinstance(part, nn.RNNBase) else []
-    if part._forward_pre_hooks:  # Pruning, and the hook forms of weight and spectral norm.
-        names += [name for name, value in vars(part).items() if isinstance(value, Tensor)]
-    return [(vars(part), name) for name in names]
+def _forget_activations(attributes: dict[str, Any], before: dict[str, Any]) -> None:
+    """Undo the attributes that forward computed from our weights, such as a pruned weight."""
+    for name in [name for name, value in attributes.items() if value is not before.get(name)]:
+        if _is_ours(attributes[name]):
+            del attributes[name]
+            attributes.update({name: before[name]} if name in before else {})
+
+
+def _is_ours(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_is_ours, value))
+    return isinstance(value, Tensor) and (
+        value.requires_grad or torch.func.debug_unwrap(value) is not value
+    )

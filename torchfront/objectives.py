@@ -118,8 +118,8 @@ def objective_index(name: str | int, names: Sequence[str], label: str) -> int:
     """Find an objective by name or position."""
     if name in names:
         return list(names).index(str(name))
-    if isinstance(name, int) and 0 <= name < len(names):
-        return name
+    if isinstance(name, int | np.integer) and 0 <= name < len(names):
+        return int(name)
     raise ValueError(f"{label} names the unknown objective {name!r}; there are {list(names)}")
 
 

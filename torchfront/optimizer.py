@@ -19,7 +19,7 @@ from .limits import Limits
 from .objectives import per_objective
 from .progress import Progress
 from .report import StepReport, StopReason
-from .settings import Settings, require_number
+from .settings import AS_PUBLISHED, Settings, require_number
 from .simplex import resolve_solver
 from .stepper import Stepper
 from .storage import read, write
@@ -127,7 +127,7 @@ class FPD:
     @classmethod
     def as_published(cls, objectives: Callable[..., Any], **options: Any) -> Self:
         """Build the paper's algorithm: no search, no cap, and one member at a time."""
-        return cls(objectives, **{"search": None, "max_points": None, "wave_size": 1, **options})
+        return cls(objectives, **AS_PUBLISHED | options)
 
     @property
     def front(self) -> Front:

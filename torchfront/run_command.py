@@ -14,7 +14,9 @@ from types import FrameType
 
 import torch
 
+from .checkpoint import saved_settings
 from .optimizer import FPD_NMT
+from .settings import AS_PUBLISHED
 from .target import resolve
 
 _CHECKPOINT = "checkpoint.pt"
@@ -59,12 +61,14 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _optimize(args: argparse.Namespace) -> int:
-    torch.manual_seed(args.seed or 0)
-    arguments = resolve(args.target, args.n)
-    arguments |= {key: getattr(args, key) for key in _OPTIONS if getattr(args, key) is not None}
     folder = _folder(args)
-    build = FPD_NMT.as_published if args.as_published else FPD_NMT
-    optimizer = build(**{"log_dir": folder} | arguments)
+    saved = saved_settings(folder / _CHECKPOINT) if args.resume else {}
+    flags = {key: getattr(args, key) for key in _OPTIONS if getattr(args, key) is not None}
+    flags = (AS_PUBLISHED if args.as_published else {}) | flags
+    torch.manual_seed((saved | flags).get("seed", 0))
+    arguments = saved | resolve(args.target, args.n) | flags
+    arguments.setdefault("log_dir", folder)
+    optimizer = FPD_NMT(**arguments)
     if args.resume:
         optimizer.load(folder / _CHECKPOINT)
     code = 0

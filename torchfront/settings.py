@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+AS_PUBLISHED: dict[str, Any] = {"search": None, "max_points": None, "wave_size": 1}
+
 
 @dataclass(frozen=True)
 class Settings:

@@ -31,6 +31,8 @@ def read_start(objectives: Callable[..., Any], x0: Any, init: Any) -> tuple[Tens
             "a plain function needs x0=; to train a model's weights, pass a module or "
             "torchfront.Objectives(model, fn)"
         )
+    if any(isinstance(part, torch.jit.ScriptModule) for part in objectives.modules()):
+        raise TypeError("a TorchScript module cannot be lent other weights; pass the plain module")
     layout, state = Layout.of(objectives), state_tensors(objectives)
     kinds = {f"{state[keys[0]].dtype} on {state[keys[0]].device}" for keys in layout.names}
     if len(kinds) > 1:

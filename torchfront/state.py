@@ -38,6 +38,8 @@ class State:
     frame: Frame | None
     """None until the first step has run the pilot, and so is the gauge."""
     gauge: Gauge | None
+    piloted: bool
+    """False while no budget has allowed a whole pilot; frame and gauge are then provisional."""
     record: Floats
     """The front's values when it last improved."""
     idle: int

@@ -14,9 +14,9 @@ from .iteration import Iteration, Tally
 from .report import StepReport
 from .search.full_batch import FullBatch
 from .search.minibatch import Minibatch
-from .search.pilot import first_frame, pilot_launch
+from .search.pilot import first_frame, fly, pilot_size
 from .search.scouts import Scouts
-from .search.step import SearchState, SearchStep
+from .search.step import SearchStep
 from .settings import Settings
 from .state import Gauge, State
 from .stationarity import Stationarity
@@ -44,52 +44,59 @@ class Stepper:
         began, settings = time.perf_counter(), self._settings
         rng = np.random.default_rng([state.seed, state.step])
         pool, history = state.pool.fork(state.history.live), state.history
-        state = replace(state, pool=pool)
-        frame, known, search = self._bearings(state, rng)
+        state, known = self._piloted(replace(state, pool=pool), rng)
+        frame, search = state.frame, state.search
+        assert frame is not None
 
         sigma = settings.sigma_at(state.step)
         iteration = Iteration(pool, history, self._evaluator, self._stationarity, settings, sigma)
         if settings.search is None:
-            iteration.run(history.front)
+            iteration.run(history.front, np.full_like(frame.reach, np.inf))
             candidates = iteration.candidates
         else:
             step = SearchStep(self._evaluator, self._scouts, pool, known, frame, search, rng)
-            candidates, search = self._search(iteration, step, known), step.state
+            candidates, search = self._search(iteration, step, known, frame), step.state
         frame = frame.follow(pool.values[candidates])
 
         def cap(members: Indices) -> Indices:
-            return members[thin(pool.values[members], settings.max_points, frame.reference)]
+            return members[thin(pool.values[members], settings.max_points, frame.cap_reference)]
 
         history = history.advance(candidates, pool, settings.memory, cap)
         state = replace(state, history=history, search=search, frame=frame)
         return self._conclude(state, frame, iteration.tally, began)
 
-    def _search(self, iteration: Iteration, step: SearchStep, known: Indices) -> Indices:
+    def _search(
+        self, iteration: Iteration, step: SearchStep, known: Indices, frame: Frame
+    ) -> Indices:
         """Run the paper's steps on a few members, then offer X̂ the old front and the finds."""
         before = self._evaluator.budget.used
         if step.paper_is_due:
-            iteration.run(step.members_to_process())
+            iteration.run(step.members_to_process(), frame.reach)
         iteration.insert(known)
         step.record_paper(iteration.candidates, self._evaluator.budget.used - before)
         return step.run(iteration.candidates)
 
-    def _bearings(
-        self, state: State, rng: np.random.Generator
-    ) -> tuple[Frame, Indices, SearchState]:
-        """Return the frame, the best members known and the search's state, after any pilot."""
+    def _piloted(self, state: State, rng: np.random.Generator) -> tuple[State, Indices]:
+        """Return the state with a frame, and the best members known, after a pilot if one is due.
+
+        A pilot takes at most a quarter of the budget. One that was cut short is made again once
+        a budget allows a whole one.
+        """
         pool, front, search = state.pool, state.history.front, state.search
-        if state.frame:
-            return state.frame, front, search
-        searching, outcome = self._settings.search is not None, None
-        if searching or self._reference is None:
-            launch = pilot_launch(front, pool)
-            limit = min(self._evaluator.budget.left / 4 / len(launch.starts), 1e9)
-            outcome = self._scouts.pilot(launch, limit, int(rng.integers(2**31)))
-        frame = first_frame(pool.values[front], outcome.path if outcome else None, self._reference)
-        if searching and outcome:
+        limit = min(self._evaluator.budget.left / 4 / pilot_size(pool.values.shape[1]), 1e9)
+        whole = limit >= self._scouts.pilot_cost
+        if state.piloted or (state.frame and not whole):
+            return state, front
+        searching = self._settings.search is not None
+        needed = searching or self._reference is None
+        legs = fly(self._scouts, front, pool, limit, int(rng.integers(2**31))) if needed else []
+        frame = first_frame(pool.values[front], legs, self._reference)
+        for _, outcome in legs if searching else ():
             front = outcome.finds.offer(front, pool, frame) if outcome.finds else front
             search = search._replace(memory=outcome.memory)
-        return frame.fitted(pool.values[front]), front, search
+        piloted = not needed or (whole and not self._evaluator.exhausted)
+        frame = frame.fitted(pool.values[front])
+        return replace(state, frame=frame, gauge=None, piloted=piloted, search=search), front
 
     def _conclude(
         self, state: State, frame: Frame, tally: Tally, began: float

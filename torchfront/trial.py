@@ -1,14 +1,11 @@
-"""A first look at the objectives: are they usable, and which backend suits them?"""
+"""A first look at the objectives: which backend suits them?"""
 
 import warnings
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import from_host
 from .backends import Backend, Loop, Vectorized
-from .box import Box
 from .data import Batch
 from .function import Function
 
@@ -62,26 +59,3 @@ def _refusal(vectorized: Vectorized, point: Tensor, batch: Batch, expected: Tens
         return f"{type(error).__name__}: {error}"
     same = torch.allclose(values[0], expected, rtol=1e-3, atol=1e-6, equal_nan=True)
     return "" if same else "its values differ from the loop's"
-
-
-def require_gradients(function: Function, point: Tensor, batch: Batch, box: Box) -> None:
-    """Refuse an objective that changes with the variables but has no gradient.
-
-    A constant objective has none either, so a second point tells the two apart.
-    """
-    loop = Loop(function)
-    with function.open():
-        flat = (loop.jacobians(point[None], batch)[0] == 0).all(1)
-        if not flat.any():
-            return
-        noise = from_host(np.random.default_rng(0).standard_normal(len(point)), point)
-        reach = (point.abs() + 0.1).minimum(box.upper - box.lower) / 4
-        pair = torch.stack([point, box.clamp(point + reach * noise)])
-        flat &= (loop.jacobians(pair[1:], batch)[0] == 0).all(1)
-        values = loop.values(pair, batch)
-    for j in (flat & (values[0] != values[1]) & values.isfinite().all(0)).nonzero()[:, 0].tolist():
-        raise ValueError(
-            f"objective {function.names[j]!r} is cut off from the autograd graph: it changes with "
-            "the variables but has no gradient; look for detach(), item(), no_grad(), NumPy "
-            "or argmax on its way"
-        )

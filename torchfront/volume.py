@@ -24,6 +24,8 @@ def hypervolume(values: Floats, reference: Floats, scale: Floats | None = None) 
     count, m = values.shape
     if count == 0:
         return 0.0
+    if m == 1:
+        return float(reference[0] - values.min())
     if m <= _EXACT_OBJECTIVES or (scale is None and count <= _EXACT_ROWS.get(m, 12)):
         return float(moocore.hypervolume(values, ref=reference))
     samples = 2**18 if scale is None else 2**12

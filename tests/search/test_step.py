@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from tests.cases import TwoTargets, bowls, on_problem, regression
-from torchfront import FPD_NMT, metrics, problems
+from torchfront import FPD_NMT, Objectives, metrics, problems
 
 LINE = torch.linspace(0, 1, 2001, dtype=torch.float64)
 
@@ -114,3 +114,45 @@ def test_a_network_with_ten_objectives_learns_them_all():
     x = torch.randn(60, 5)
     front = FPD_NMT(Heads(5, 10), data=(x, x @ torch.randn(5, 10)), max_points=30).run(8)
     assert front.values[front.knee()].max() < 1e-2
+
+
+def dtlz2(m):
+    def objectives(x):
+        angles, one = x[: m - 1] * torch.pi / 2, x.new_ones(1)
+        sphere = torch.cat([one, angles.cos().cumprod(0)]) * torch.cat([angles.sin(), one])
+        return (1 + (x[m - 1 :] - 0.5).square().sum()) * sphere
+
+    return objectives
+
+
+@pytest.mark.parametrize(("m", "position"), [(3, 0.05), (4, 0.2), (5, 0.5)])
+def test_a_concave_front_of_many_objectives_is_not_cut_short(m, position):
+    front = FPD_NMT(dtlz2(m), x0=[position] * (m - 1) + [0.6] * 5, bounds=(0, 1)).run(24)
+    assert (front.values.amax(0) > 0.95).all()
+
+
+@pytest.mark.parametrize("budget", [{"max_evals": 10}, {"max_seconds": 1e-9}])
+def test_a_tiny_first_budget_does_not_fix_the_reference_point(budget):
+    whole, broken = (FPD_NMT(bowls, x0=[-1.0, -1.0]) for _ in range(2))
+    broken.run(**budget)
+    for optimizer in (whole, broken):
+        optimizer.run(3)
+    assert broken.reference == pytest.approx(whole.reference, rel=0.1)
+
+
+def test_a_very_far_start_leaves_no_hole():
+    assert FPD_NMT(bowls, x0=[1e8]).run(8).points[:, 0].diff().abs().max() < 0.1
+
+
+def test_steepest_steps_on_a_large_loss_add_no_useless_end():
+    def losses(net, x, y, group):
+        logits = net(x)[:, 0]
+        gap = logits.sigmoid() @ (group / group.sum() - (1 - group) / (1 - group).sum())
+        return 1000 * nn.functional.binary_cross_entropy_with_logits(logits, y), gap.square()
+
+    group = (torch.rand(300) < 0.5).float()
+    x = torch.randn(300, 6) + group[:, None] / 2
+    data = x, (x.sum(1) + torch.randn(300) > 1.5).float(), group
+    for _ in range(5):
+        net = nn.Sequential(nn.Linear(6, 16), nn.ReLU(), nn.Linear(16, 1))
+        assert FPD_NMT(Objectives(net, losses), data=data).run(3).values[:, 0].max() < 5000

@@ -33,17 +33,12 @@ class Finds(NamedTuple):
         return self._rows(np.flatnonzero(np.isfinite(self.values).all(1)))
 
     def offer(self, candidates: Indices, pool: Pool, frame: Frame) -> Indices:
-        """Return X̂ with the finds that are nondominated and of some use.
-
-        A find far beyond the reference is of use only if it replaces a member. One just beyond an
-        estimated reference stays, as evidence that the estimate is too tight.
-        """
+        """Return X̂ with the nondominated finds that are within reach or replace a member."""
         known = pool.values[candidates]
         survives = nondominated(np.concatenate([self.values, known]))
         fresh = np.flatnonzero(survives[: len(self.values)])
         values = self.values[fresh]
-        reach = frame.reference if frame.given else frame.reference + frame.width
-        kept = self._rows(fresh[(values <= reach).all(1) | covers(values, some_of=known)])
+        kept = self._rows(fresh[(values <= frame.reach).all(1) | covers(values, some_of=known)])
         return pool.merge(candidates, pool.add(kept.points, kept.values, kept.theta_floor))
 
     def _rows(self, rows: Indices) -> "Finds":

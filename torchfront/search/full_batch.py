@@ -10,12 +10,14 @@ from .lbfgs import Trip, descend
 from .scouts import Launch, Memory, Outcome, side_by_side
 
 # In evaluations, two to a round.
-_PILOT, _SHORTEST, _LONGEST = 32.0, 40.0, 100.0
+_SHORTEST, _LONGEST = 40.0, 100.0
 _TOLERANCE = 1e-6
 
 
 class FullBatch:
     """Scouts for objectives that are evaluated on all of their data at once."""
+
+    pilot_cost = 32.0
 
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
@@ -27,7 +29,7 @@ class FullBatch:
 
     def pilot(self, launch: Launch, limit: float, seed: int) -> Outcome | None:
         fresh = Curvature.empty(launch.starts, self._pairs)
-        outcome = self._run(launch, fresh, min(_PILOT, limit), tolerance=0.0)
+        outcome = self._run(launch, fresh, min(self.pilot_cost, limit), tolerance=0.0)
         # The pilot's curvature is in the objectives' raw units, and of no use to later scouts.
         return outcome and outcome._replace(memory=Memory({}, []))
 

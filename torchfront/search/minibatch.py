@@ -25,6 +25,7 @@ class Minibatch:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
         self._batches, self._rows = evaluator.data.census
+        self.pilot_cost = 2 * len(_RATES) * _PILOT_STEPS / self._batches
         self._scoring_seconds = 0.0
 
     def allowance(self, wish: float) -> float:
@@ -35,7 +36,7 @@ class Minibatch:
         """Descend each aim at each of a few rates, and keep the rate that gains the most."""
         count, rates = len(launch.starts), _first_rates(launch.starts)
         rows = np.repeat(np.arange(count), len(rates))
-        steps = int(min(_PILOT_STEPS, self._batches * limit / len(rates) / 2))
+        steps = int(_PILOT_STEPS * min(1, limit / self.pilot_cost))
         course = Course(steps, seed, self._evaluator.budget.deadline)
         trip = self._walk(launch.starts[rows], launch.aim.rows(rows), np.tile(rates, count), course)
         if trip is None:

@@ -1,4 +1,10 @@
-"""A short descent on each objective alone, to learn the objectives' ranges before a run."""
+"""Short descents before a run, to learn the objectives' ranges.
+
+The first leg descends each objective alone, which shows its best value. With three objectives or
+more, a second leg descends all but one, which shows how bad that one may have to get.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,30 +12,51 @@ from ..arrays import Floats, Indices
 from ..frame import Frame
 from ..pool import Pool
 from .aim import Aim
-from .scouts import Launch
+from .scouts import Launch, Outcome, Scouts
 
-# The last part of an objective's gain is what drives the others to useless extremes.
+# The last part of a descent's gain is what drives the other objectives to useless extremes.
 _USEFUL_GAIN = 0.95
 
 
-def pilot_launch(front: Indices, pool: Pool) -> Launch:
-    """Send scout j down objective j, from the member that is best in it."""
-    m = pool.values.shape[1]
-    starts = front[pool.values[front].argmin(0)]
+class Leg(NamedTuple):
+    aim: Aim
+    outcome: Outcome
+
+
+def pilot_size(m: int) -> int:
+    """Return the number of scouts in a pilot."""
+    return m if m == 2 else 2 * m
+
+
+def fly(scouts: Scouts, front: Indices, pool: Pool, limit: float, seed: int) -> list[Leg]:
+    """Return the legs that the budget allowed, on at most ``limit`` evaluations a scout."""
+    legs: list[Leg] = []
+    start = pool.values[front]
+    m = start.shape[1]
     aim = Aim.of(np.where(np.eye(m, dtype=bool), 0.0, np.inf), np.ones(m), 1.0, 0.0)
-    return Launch(pool.points[starts], pool.values[starts], aim)
+    for _ in range(pilot_size(m) // m):
+        best = aim.best_of(start)
+        outcome = scouts.pilot(Launch(pool.points[front[best]], start[best], aim), limit, seed)
+        if outcome is None:
+            break
+        legs.append(Leg(aim, outcome))
+        frame = first_frame(start, legs, None)
+        aim = Aim.of(np.where(np.eye(m, dtype=bool), np.inf, frame.ideal), frame.unit, 1.0, 0.0)
+    return legs
 
 
-def first_frame(start: Floats, paths: Floats | None, given: Floats | None) -> Frame:
-    """Make a frame from the ``start`` values and the pilot's ``paths [T, m, m]``, if any."""
+def first_frame(start: Floats, legs: list[Leg], given: Floats | None) -> Frame:
+    """Make a frame from the ``start`` values and what the pilot saw."""
     ideal, worst = start.min(0), start.max(0)
     payoff, speed = np.full_like(ideal, -np.inf), np.zeros_like(ideal)
-    for j, path in enumerate(() if paths is None else paths.swapaxes(0, 1)):
-        if len(path := path[np.isfinite(path).all(1)]) == 0:
-            continue
-        best = np.minimum.accumulate(path[:, j])
-        useful = np.argmax(best <= best[-1] + (1 - _USEFUL_GAIN) * (best[0] - best[-1]))
-        ideal, worst = np.minimum(ideal, path.min(0)), np.maximum(worst, path[useful])
-        payoff, speed[j] = np.maximum(payoff, path[-1]), 2 * (best[len(best) * 2 // 3] - best[-1])
+    for aim, outcome in legs:
+        for j, path in enumerate(outcome.path.swapaxes(0, 1)):
+            if len(path := path[np.isfinite(path).all(1)]) == 0:
+                continue
+            phi = np.minimum.accumulate(aim.rows(slice(j, j + 1))(path)[0])
+            useful = np.argmax(phi <= phi[-1] + (1 - _USEFUL_GAIN) * (phi[0] - phi[-1]))
+            ideal, worst = np.minimum(ideal, path.min(0)), np.maximum(worst, path[useful])
+            payoff = np.maximum(payoff, path[-1])
+            speed[j] = max(speed[j], 2 * (path[len(path) * 2 // 3, j] - path[-1, j]))
     progress = np.maximum(speed, np.minimum(payoff, worst) - ideal)
     return Frame.start(ideal, worst, progress, given).fitted(start)

@@ -38,6 +38,9 @@ class Outcome(NamedTuple):
 class Scouts(Protocol):
     """Both methods return None when the budget allows no launch."""
 
+    pilot_cost: float
+    """The evaluations of a whole pilot, per scout."""
+
     def allowance(self, wish: float) -> float:
         """Return the evaluations that one scout gets, as near to ``wish`` as makes sense."""
 
