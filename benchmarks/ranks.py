@@ -19,17 +19,21 @@ from torchfront import FPD_NMT
 
 def work(args: argparse.Namespace) -> None:
     warm_up()
-    results = []
-    for seed in range(args.seeds):
-        task = TASKS[args.task](args.data, seed)
-        options = {"data": task.data, "reference": task.reference, "seed": seed}
-        optimizer = FPD_NMT(task.objectives, distributed=True, **options)
-        began = time.perf_counter()
-        front = optimizer.run(max_evals=args.evals, progress=False)
-        seconds = time.perf_counter() - began
-        results.append([seconds, hypervolume(front.values.numpy(), task.reference)])
+    task = TASKS[args.task](args.data, args.seed)
+    options = {"data": task.data, "reference": task.reference, "seed": args.seed}
+    optimizer = FPD_NMT(task.objectives, distributed=True, **options)
+    began = time.perf_counter()
+    front = optimizer.run(max_evals=args.evals, progress=False)
+    seconds = time.perf_counter() - began
     if os.environ["RANK"] == "0":
-        print(json.dumps(results))
+        print(json.dumps([seconds, hypervolume(front.values.numpy(), task.reference)]))
+
+
+def launch(ranks: int, argv: Sequence[str]) -> list[float]:
+    torchrun = ["torch.distributed.run", f"--nproc-per-node={ranks}", "--master-addr=127.0.0.1"]
+    command = [sys.executable, "-m", *torchrun, "-m", "--", "benchmarks.ranks", *argv]
+    printed = subprocess.check_output(command, env=os.environ | {"OMP_NUM_THREADS": "1"})
+    return json.loads(printed.splitlines()[-1])
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -39,19 +43,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--data", type=Path, help="the folder of data files, if the task needs one")
     parser.add_argument("--evals", type=int, default=6000)
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seed", type=int, help=argparse.SUPPRESS)
     args = parser.parse_args(argv)
     if "RANK" in os.environ:
         work(args)
         return
-    rows = []
-    for ranks in (1, 2):
-        torchrun = ["torch.distributed.run", f"--nproc-per-node={ranks}", "--master-addr=127.0.0.1"]
-        command = [sys.executable, "-m", *torchrun, "-m", "--", "benchmarks.ranks", *argv]
-        printed = subprocess.check_output(command, env=os.environ | {"OMP_NUM_THREADS": "1"})
-        rows.append([ranks, *np.median(json.loads(printed.splitlines()[-1]), axis=0).tolist()])
-    print_table(
-        ["Ranks", "Seconds", "Hypervolume", "Speed-up"], ([*r, rows[0][1] / r[1]] for r in rows)
-    )
+    runs = [[launch(ranks, [*argv, f"--seed={s}"]) for ranks in (1, 2)] for s in range(args.seeds)]
+    medians = np.median(runs, axis=0).tolist()
+    rows = ([ranks, *row, medians[0][0] / row[0]] for ranks, row in enumerate(medians, start=1))
+    print_table(["Ranks", "Seconds", "Hypervolume", "Speed-up"], rows)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Models as people write them: each trains, exports what it reports, and is left as it was."""
 
 import copy
+import functools
 
 import pytest
 import torch
@@ -244,3 +245,22 @@ def test_the_evaluator_is_chosen_by_size_and_can_be_overridden():
     assert vectorized(20_000, evaluator="vmap")
     with pytest.warns(UserWarning, match="vmap cannot run these objectives, using the loop"):
         assert not vectorized(50, branching(), evaluator="vmap")
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_compiled_model_gives_the_loops_front_and_is_traced_once(monkeypatch):
+    graphs = []
+
+    def backend(graph, inputs):  # Generating code would need a compiler, and a minute.
+        graphs.append(graph)
+        return graph
+
+    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=backend))
+    model = TwoTargets(around(nn.BatchNorm1d(4), nn.Dropout()))
+    before = fingerprint(model)
+    compiled, plain = (
+        FPD_NMT(model, data=regression(), evaluator=name).run(2) for name in ("compile", "loop")
+    )
+    torch.testing.assert_close(compiled.values, plain.values)
+    assert len(graphs) == 1
+    assert fingerprint(model) == before

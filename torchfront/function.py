@@ -31,7 +31,7 @@ class Function:
         self.names: tuple[str, ...] = ()
         self.dtype = torch.float64
         """Of the values. Like the names, it is learnt at the first call."""
-        self._objectives = objectives
+        self._objectives = self._call = objectives
         self._device = device
         self._noise = Noise(device, seed=0)
         self.adopt(layout)
@@ -60,6 +60,12 @@ class Function:
         finally:
             users.apply()
 
+    def compile(self) -> None:
+        """Make all further calls through ``torch.compile``."""
+        objectives = self._objectives
+        # Compiling a function that calls the module, not the module, leaves no mark on it.
+        self._call = torch.compile(lambda *args, **kwargs: objectives(*args, **kwargs))
+
     def require_autograd(self) -> None:
         if torch.is_inference_mode_enabled() and not self._scoring:
             raise RuntimeError("torchfront needs autograd, which torch.inference_mode() rules out")
@@ -75,9 +81,9 @@ class Function:
         self._rewind()
         if self._loan and self.layout:
             self._loan.bind(variables)
-            output = self._objectives(*args, **kwargs)
+            output = self._call(*args, **kwargs)
         else:
-            output = self._objectives(variables[0], *args, **kwargs)
+            output = self._call(variables[0], *args, **kwargs)
         if not self.names:
             self.names = objective_names(output)
             if not self._scoring:

@@ -81,9 +81,10 @@ def backtrack(
 def _rungs(evaluator: Evaluator, settings: Settings, waiting: Indices, tried: int) -> int:
     """Say how many step sizes to try in one call.
 
-    Under vmap a few more rows cost next to nothing, and the accepted step is the same. The paper's
-    steps alone go one by one, so that their evaluation counts are the paper's.
+    Under vmap, or on idle ranks, a few more rows cost next to nothing, and the accepted step is
+    the same. The paper's steps alone go one by one, so that their counts are the paper's.
     """
-    if settings.search is None or not evaluator.vectorized:
+    if settings.search is None:
         return 1
-    return max(1, min(tried + 1, _LADDER_ROWS // len(waiting)))
+    free_rows = _LADDER_ROWS if evaluator.vectorized else evaluator.team.size
+    return max(1, min(tried + evaluator.team.size, free_rows // len(waiting)))

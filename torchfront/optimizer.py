@@ -51,7 +51,8 @@ class FPD:
         max_points: The cap on the front's size; None is the paper's unbounded set.
         search: ``"auto"`` adds scouts to each iteration; None is the paper's steps alone.
         solver: ``"qpth"`` (the default where it is installed) or ``"native"``.
-        evaluator: ``"vmap"``, ``"loop"``, or ``"auto"`` to choose by the size of the model.
+        evaluator: ``"vmap"``, ``"loop"``, or ``"auto"`` to choose between them by the size of the
+            model; ``"compile"`` is the loop under ``torch.compile``.
         log_dir: A folder for TensorBoard.
         seed: Seeds the search. The global generators are left alone.
         distributed: Share the work among the ranks of ``torchrun``.

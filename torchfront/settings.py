@@ -39,7 +39,7 @@ class Settings:
         if self.max_points is not None:
             require_whole("max_points", self.max_points, 2)
         _require_choice("search", self.search, ("auto", None))
-        _require_choice("evaluator", self.evaluator, ("auto", "vmap", "loop"))
+        _require_choice("evaluator", self.evaluator, ("auto", "vmap", "loop", "compile"))
         _require_choice("all_subsets", self.all_subsets, (False, True))
 
     @property

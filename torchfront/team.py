@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import pickle
 from collections.abc import Callable
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -14,6 +15,7 @@ from .data import map_tensors
 T = TypeVar("T")
 
 _TIMEOUT_VARIABLE = "TORCHFRONT_TIMEOUT"
+_FIRST_BYTES = 2**16
 
 
 class Team:
@@ -46,7 +48,7 @@ class Team:
         if self.size == 1:
             return [work()]
         try:
-            result = map_tensors(lambda tensor: tensor.cpu(), work())
+            result = map_tensors(lambda tensor: tensor.to("cpu", copy=True), work())
         except Exception as error:
             self._exchange((None, f"{type(error).__name__}: {error}"))
             raise
@@ -70,9 +72,20 @@ class Team:
         return bool(votes)
 
     def _exchange(self, message: Any) -> list[Any]:
-        messages: list[Any] = [None] * self.size
-        self._collective(dist.all_gather_object, messages, message)
-        return messages
+        """Do ``all_gather_object``, in one round trip instead of two if every message is small."""
+        payload = pickle.dumps(message)
+        packet = len(payload).to_bytes(8) + payload
+        packets = self._gather_bytes(packet, _FIRST_BYTES)
+        longest = 8 + max(int.from_bytes(packet[:8]) for packet in packets)
+        if longest > _FIRST_BYTES:
+            packets = self._gather_bytes(packet, longest)
+        return [pickle.loads(packet[8:]) for packet in packets]
+
+    def _gather_bytes(self, packet: bytes, size: int) -> list[memoryview]:
+        mine = torch.frombuffer(bytearray(packet[:size].ljust(size)), dtype=torch.uint8)
+        parts = [torch.empty_like(mine) for _ in range(self.size)]
+        self._collective(dist.all_gather, parts, mine)
+        return [part.numpy().data for part in parts]
 
     def _collective(self, operation: Callable[..., Any], *arguments: Any) -> None:
         try:

@@ -37,7 +37,10 @@ def choose_backend(
         except RuntimeError:  # torch.func transforms inside forward refuse these hooks.
             saved.append(_VMAP_WORK)
         work = sum(saved)
-        if evaluator == "loop" or (evaluator == "auto" and work > _VMAP_WORK):
+        if evaluator == "compile":
+            function.compile()
+            loop.jacobians(point[None], batch)
+        if evaluator in ("loop", "compile") or (evaluator == "auto" and work > _VMAP_WORK):
             return loop, work
         vectorized = Vectorized(function, max(2, _CHUNK_WORK // work))
         refusal = _refusal(vectorized, point, batch, values[0])
