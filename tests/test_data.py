@@ -1,6 +1,7 @@
 import collections
 import dataclasses
 import random
+import time
 import weakref
 
 import numpy as np
@@ -139,3 +140,14 @@ def test_batches_of_any_class_and_layout_are_weighed_by_their_rows(pack, time_ma
 def test_a_list_of_batches_is_a_loader():
     model = TwoTargets()
     assert_same_bits(*(FPD_NMT(model, data=data).run(1) for data in (loader(), list(loader()))))
+
+
+@pytest.mark.parametrize("budget", [{"max_evals": 3}, {"max_evals": 45}, {"max_seconds": 5000}])
+def test_a_run_on_a_long_loader_ends_on_its_budget_without_idle_steps(budget, monkeypatch):
+    model, reports, now = TwoTargets(nn.Linear(3, 1)), [], [0]
+    model.register_forward_hook(lambda *call: now.__setitem__(0, now[0] + 1))
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    optimizer = FPD_NMT(model, data=loader(400, batch_size=4), evaluator="loop")
+    optimizer.run(**budget, callback=reports.append)
+    assert optimizer.stop_reason == next(iter(budget))
+    assert len(reports) < 12

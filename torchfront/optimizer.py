@@ -190,6 +190,9 @@ class FPD:
             with Progress(limits, progress if self._team.rank == 0 else False) as bar:
                 while reason is None:
                     report = self._step(limits.evaluations, limits.deadline)
+                    limits.deadline = (
+                        self._evaluator.budget.deadline
+                    )  # A step may bring it forward.
                     bar.show(report)
                     if checkpoint and self._team.any(
                         time.monotonic() - saved_at >= checkpoint_seconds

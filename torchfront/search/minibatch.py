@@ -52,11 +52,11 @@ class Minibatch:
         budget, count = self._evaluator.budget, len(launch.starts)
         rate, first_rate = memory.notes.get("rate", _first_rates(launch.starts)[[1, 1]])
         epochs = (min(allowance, budget.left / count) - 1) / 2
-        # Stopping early for most of the scoring's time lets a run end close to its deadline.
-        course = Course(
-            int(epochs * self._batches), seed, budget.deadline - 0.9 * self._scoring_seconds
-        )
+        # The walk leaves time for its scoring, so that a run ends close to its deadline.
+        course = Course(int(epochs * self._batches), seed, budget.deadline - self._scoring_seconds)
         trip = self._walk(launch.starts, launch.aim, np.full(count, rate), course)
+        if time.perf_counter() >= course.deadline:
+            budget.deadline = course.deadline  # There is no time for another launch either.
         if trip is None or len(trip.path) < course.steps / 10:
             return None
         finds = Finds.unrated(trip.points, self._score(trip.points))

@@ -66,7 +66,8 @@ class SearchStep:
         There each of their evaluations is a pass over the data, so they save up for their turn.
         """
         affordable = max(self._effort.credit[Kind.PAPER], self._allowance)
-        return not self._evaluator.data.in_batches or self._paper_cost <= affordable
+        last_crumbs = self._evaluator.budget.left < 2 * self._lanes
+        return not self._evaluator.data.in_batches or self._paper_cost <= affordable or last_crumbs
 
     def members_to_process(self) -> Indices:
         """Choose the members that take the paper's steps beside the least stationary one."""
