@@ -58,8 +58,9 @@ def seeded_run(case, **options):
         return on_problem("CEC09_1", 5, FPD_NMT.as_published, **options)
     net = nn.Sequential(
         nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Tanh(), nn.Dropout(), nn.Linear(4, 1)
-    )
-    data = regression() if case == "network" else loader(shuffle=True, batch_size=25)
+    ).train(case in ("stochastic", "early stopping"))
+    data = loader(shuffle=True, batch_size=25) if case == "minibatch" else regression()
+    options["early_stopping"] = case == "early stopping"
     return FPD_NMT(TwoTargets(net), data=data, max_points=20, **options)
 
 

@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import torch
+from torch import nn
 
 from tests.cases import TwoTargets, loader, on_problem, regression
 from torchfront import FPD_NMT
@@ -38,6 +39,10 @@ if scenario == "work":
     results["network"], results["calls"] = optimizer.run(2).values, model.calls
     results["timed"] = optimizer.run(max_seconds=0.2 + rank).values
     results["loader"] = FPD_NMT(model, data=loader(shuffle=True), **shared).run(2).values
+    net = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Dropout(0.1), nn.Linear(4, 1))
+    early = FPD_NMT(TwoTargets(net), data=regression(), early_stopping=True, seed=rank, **shared)
+    results["early"] = early.run(1).values
+    results["early, timed"] = early.run(max_seconds=0.1 + rank).state_dict(0)
     results["problem"] = on_problem("CEC09_5", 6, **shared).run(3).values
     results["paper"] = on_problem("CEC09_2", 6, search=None, **shared).run(5).values
     torch.save(results, folder / f"results{rank}.pt")

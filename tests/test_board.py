@@ -3,9 +3,10 @@ import shutil
 
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
 
 from tests.cases import TwoTargets, bowls, regression
-from torchfront import FPD_NMT, board
+from torchfront import FPD_NMT, board, plot
 
 
 def read(folder):
@@ -33,6 +34,19 @@ def test_each_step_is_logged_and_the_last_front_is_drawn(tmp_path):
     assert log.Scalars("best/b")[-1].value == front.values[:, 1].min()
     assert log.Images("front/plot")[-1].step == 3
     assert b'"memory": 4' in log.Tensors("settings/text_summary")[0].tensor_proto.string_val[0]
+
+
+@pytest.mark.parametrize("early", [False, True])
+def test_the_validation_front_is_logged_and_drawn(early, tmp_path, monkeypatch):
+    drawn, draw = [], plot.draw
+    monkeypatch.setattr(plot, "draw", lambda sets, *rest: drawn.append(sets) or draw(sets, *rest))
+    options = {"validation": 0.3, "early_stopping": early, "reference": (5, 5)}
+    optimizer = FPD_NMT(TwoTargets(nn.Linear(3, 1)), data=regression(), log_dir=tmp_path, **options)
+    result, best, log = optimizer.run(2), optimizer.validation_front, read(tmp_path)
+    for tag, front in {"validation/front_hypervolume": best, "front/hypervolume": result}.items():
+        assert log.Scalars(tag)[-1].value == pytest.approx(front.hypervolume((5, 5)))
+    assert log.Scalars("validation/front_size")[-1].value == len(best)
+    assert sorted(drawn[-1]["validation front"].tolist()) == best.values.tolist()
 
 
 def test_a_script_that_only_steps_gets_its_last_front_drawn(tmp_path):

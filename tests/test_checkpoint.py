@@ -10,14 +10,16 @@ from tests.cases import TwoTargets, assert_same_bits, bowls, on_problem, regress
 from torchfront import FPD, FPD_NMT, Front, storage
 
 DATA = Path(__file__).parent / "data"
-CASES = ["problem", "published", "network", "minibatch"]
-RESUME = """
+# The steps between two resumes; a stochastic step is a long one.
+CASES = dict.fromkeys(["problem", "published", "network", "minibatch"], 10)
+CASES |= {"stochastic": 1, "early stopping": 2}
+RESUME = f"""
 import sys
 from tests.cases import seeded_run
-for case in sys.argv[2:]:
+for case, steps in {CASES}.items():
     optimizer = seeded_run(case, seed=99)
-    optimizer.load(f"{sys.argv[1]}/{case}.pt")
-    optimizer.run(10, checkpoint=f"{sys.argv[1]}/{case}.pt")
+    optimizer.load(f"{{sys.argv[1]}}/{{case}}.pt")
+    optimizer.run(steps, checkpoint=f"{{sys.argv[1]}}/{{case}}.pt")
 """
 
 
@@ -33,24 +35,25 @@ def without_clock(state):
 def test_resuming_in_new_processes_gives_the_same_bits(tmp_path):
     unbroken = {case: seeded_run(case) for case in CASES}
     for case, optimizer in unbroken.items():
-        optimizer.run(10)
+        optimizer.run(CASES[case])
         optimizer.save(tmp_path / f"{case}.pt")
-    for step in (20, 30):
-        command = [sys.executable, "-c", RESUME, str(tmp_path), *CASES]
+    for turn in (2, 3):
+        command = [sys.executable, "-c", RESUME, str(tmp_path)]
         subprocess.run(command, check=True, cwd=Path(__file__).parents[1])
         for case, optimizer in unbroken.items():
-            optimizer.run(10)
+            optimizer.run(CASES[case])
             resumed = seeded_run(case)
             resumed.load(tmp_path / f"{case}.pt")
-            assert resumed.state_dict()["step"] == step
+            assert resumed.state_dict()["step"] == turn * CASES[case]
             assert_same_bits(resumed.front, optimizer.front)
+            assert_same_bits(resumed.training_front, optimizer.training_front)
             assert_same_bits(resumed.reference_set, optimizer.reference_set)
             assert resumed.state_dict()["evaluations"] == optimizer.state_dict()["evaluations"]
 
 
-@pytest.mark.parametrize("steps", [0, 2])
-def test_a_state_dict_is_a_copy_that_can_be_loaded_twice(steps):
-    optimizer = seeded_run("network", sigma=lambda step: 1e-7)
+@pytest.mark.parametrize(("case", "steps"), [("network", 0), ("network", 2), ("early stopping", 1)])
+def test_a_state_dict_is_a_copy_that_can_be_loaded_twice(case, steps):
+    optimizer = seeded_run(case, sigma=lambda step: 1e-7)
     optimizer.run(steps)
     state = optimizer.state_dict()
     snapshot, expected = without_clock(state), optimizer.run(2)
@@ -142,7 +145,7 @@ def network(net=None, data=None):
             lambda path: network().front.save(path),
             "is a torchfront front, not a torchfront checkpoint",
         ),
-        (edited(lambda state: state.update(version=2)), "has the newer format version 2"),
+        (edited(lambda state: state.update(version=3)), "has the newer format version 3"),
         (edited(lambda state: state.pop("nadir")), "is damaged: KeyError: 'nadir'"),
         (edited(lambda state: state.update(names=["a", "c"])), r"has the objectives \['a', 'c'\]"),
         (lambda path: network(nn.Linear(3, 1)).save(path), "a model of another shape"),
@@ -164,7 +167,7 @@ def test_a_file_that_does_not_fit_is_refused_by_name_and_changes_nothing(spoil, 
 
 
 def test_a_saved_front_needs_no_optimizer(tmp_path):
-    optimizer = seeded_run("network")
+    optimizer = seeded_run("stochastic")
     front = optimizer.run(1)
     front.save(tmp_path / "front.pt")
     loaded = Front.load(tmp_path / "front.pt")
@@ -192,6 +195,47 @@ def test_format_1_checkpoints_still_open_and_go_on():
     report = optimizer.step()
     assert report.step == 3
     assert report.hypervolume > volume
+
+
+def test_format_2_files_still_open_and_go_on():
+    optimizer = FPD_NMT(fixture_model(), data=fixture_data(), validation=0.25, early_stopping=True)
+    optimizer.load(DATA / "checkpoint-2.pt")
+    front = Front.load(DATA / "front-2.pt")
+    assert_same_bits(optimizer.front, front)
+    for member in range(len(front)):
+        torch.testing.assert_close(optimizer.front.state_dict(member), front.state_dict(member))
+    assert optimizer.step().hypervolume >= front.hypervolume(optimizer.reference) * (1 - 1e-6)
+
+
+def test_a_format_1_checkpoint_goes_on_with_early_stopping():
+    x, y = fixture_data()
+    held_out = (x + 0.1, y)
+    optimizer = FPD_NMT(fixture_model(), data=(x, y), validation=held_out, early_stopping=True)
+    optimizer.load(DATA / "checkpoint-1.pt")
+    before = Front.load(DATA / "front-1.pt").evaluate(fixture_model(), held_out).hypervolume((2, 2))
+    assert optimizer.front.hypervolume((2, 2)) == pytest.approx(before)
+    assert optimizer.run(1).hypervolume((2, 2)) > before
+
+
+def test_other_validation_rows_rescore_the_saved_members():
+    def build(seed):
+        options = {"validation": regression(seed=seed), "early_stopping": True}
+        return FPD_NMT(model, data=regression(), **options)
+
+    model = TwoTargets()
+    first, second = build(1), build(2)
+    best = first.run(1).evaluate(model, regression(seed=2)).hypervolume((5, 5))
+    second.load_state_dict(first.state_dict())
+    assert second.front.hypervolume((5, 5)) >= best * (1 - 1e-6)
+    front = second.run(1)
+    torch.testing.assert_close(front.evaluate(model, regression(seed=2)).values, front.values)
+
+
+def test_members_with_their_own_buffers_are_refused_without_the_search():
+    trained = seeded_run("stochastic")
+    trained.step()
+    with pytest.raises(ValueError, match="own buffers, which search=None cannot train"):
+        seeded_run("network", search=None).load_state_dict(trained.state_dict())
 
 
 def test_format_1_fronts_still_open_and_export():

@@ -132,3 +132,44 @@ def test_a_resumed_run_keeps_its_settings_unless_told_otherwise():
         assert main([*command, *flags]) == 0
         sizes.append(len(Front.load("out/front.pt")))
     assert sizes == [7, 7, 9]
+
+
+NETWORK = """
+import torch, torchfront
+
+x = torch.randn(60, 3)
+data = (x, x[:, :2])
+sizes = set()
+
+def losses(net, x, y):
+    sizes.add(len(x))
+    return (net(x) - y).square().mean(0)
+
+objectives = torchfront.Objectives(torch.nn.Linear(3, 1), losses)
+batch_size = 7
+"""
+
+
+@pytest.mark.parametrize(
+    ("line", "flags", "sizes"),
+    [
+        ("", ["--early-stopping", "--validation", "0.25", "--batch-size", "8"], {45, 15, 8}),
+        ("early_stopping = True", [], {51, 9, 7}),
+    ],
+)
+def test_early_stopping_is_set_by_flags_or_in_the_file_and_kept_on_resuming(
+    line, flags, sizes, tmp_path
+):
+    (tmp_path / "net.py").write_text(NETWORK + line)
+    command = ["run", "net.py:objectives", "--steps", "1", "--out", "out"]
+    assert [main([*command, *flags]), main([*command, "--resume"])] == [0, 0]
+    assert (saved_step("out"), sys.modules["torchfront_target"].sizes) == (2, sizes)
+    front, best, training = (
+        Front.load(f"out/{kind}front.pt") for kind in ("", "validation_", "training_")
+    )
+    assert front.values.tolist() == best.values.tolist() != training.values.tolist()
+
+
+def test_early_stopping_without_data_is_named(capsys):
+    assert main(["run", "mine.py:bowls", "--early-stopping"]) == 2
+    assert "early_stopping needs data=" in capsys.readouterr().err

@@ -36,6 +36,11 @@ def recurrent(kind):
     )
 
 
+class DroppingGRU(nn.GRU):
+    def forward(self, x):
+        return super().forward(F.dropout(x, 0.2, self.training))
+
+
 def attention():
     block = nn.TransformerEncoderLayer(4, 2, 8, batch_first=True)
     layers = nn.Unflatten(1, (3, 1)), nn.Linear(1, 4), block, nn.Flatten(), nn.Linear(12, 1)
@@ -124,6 +129,7 @@ NETS = {
     "weight norm": lambda: around(parametrizations.weight_norm(nn.Linear(4, 4))),
     "spectral norm": lambda: around(parametrizations.spectral_norm(nn.Linear(4, 4))),
     "pruned": pruned,
+    "recurrent subclass": lambda: recurrent(DroppingGRU),
     "kept activation": remembering,
 }
 
@@ -196,8 +202,15 @@ def test_init_takes_trained_models_each_with_its_own_statistics():
     fresh = TwoTargets(around(nn.BatchNorm1d(4)))
     front = FPD_NMT(fresh, data=data, init=[m.state_dict() for m in models]).front
     torch.testing.assert_close(front.values, torch.stack(expected))
+    for member, model in enumerate(models):
+        torch.testing.assert_close(front.state_dict(member), model.state_dict())
+    torch.testing.assert_close(FPD_NMT(fresh, data=data, init=front).front.values, front.values)
+
+    # In eval mode the statistics are folded into the weights, which then stand alone.
+    folded = FPD_NMT(fresh.eval(), data=data, init=models).front
+    torch.testing.assert_close(folded.values, front.values)
     torch.testing.assert_close(
-        FPD_NMT(models[0], data=data, init=front.points).front.values, front.values
+        FPD_NMT(models[0], data=data, init=folded.points).front.values, front.values
     )
 
 
@@ -248,7 +261,9 @@ def test_the_evaluator_is_chosen_by_size_and_can_be_overridden():
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_a_compiled_model_gives_the_loops_front_and_is_traced_once(monkeypatch):
+@pytest.mark.parametrize("training", [False, True])
+def test_a_compiled_model_gives_the_loops_front_and_is_traced_once_a_mode(training, monkeypatch):
+    torch.compiler.reset()
     graphs = []
 
     def backend(graph, inputs):  # Generating code would need a compiler, and a minute.
@@ -256,11 +271,11 @@ def test_a_compiled_model_gives_the_loops_front_and_is_traced_once(monkeypatch):
         return graph
 
     monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=backend))
-    model = TwoTargets(around(nn.BatchNorm1d(4), nn.Dropout()))
+    model = TwoTargets(around(nn.BatchNorm1d(4), nn.Dropout())).train(training)
     before = fingerprint(model)
     compiled, plain = (
         FPD_NMT(model, data=regression(), evaluator=name).run(2) for name in ("compile", "loop")
     )
     torch.testing.assert_close(compiled.values, plain.values)
-    assert len(graphs) == 1
+    assert len(graphs) == 1 + training
     assert fingerprint(model) == before

@@ -219,7 +219,9 @@ def test_the_progress_bar_shows_on_request(progress, capsys):
     assert ("100%" in shown and "step 2" in shown) if progress else shown == ""
 
 
-@pytest.mark.parametrize("case", ["problem", "network", "minibatch"])
+@pytest.mark.parametrize(
+    "case", ["problem", "network", "minibatch", "stochastic", "early stopping"]
+)
 def test_a_seed_repeats_a_run_and_the_global_generators_are_left_alone(case):
     def generators():
         return torch.get_rng_state().tolist(), random.getstate(), np.random.get_state()[1].tolist()

@@ -106,6 +106,18 @@ class Vectorized:
         return torch.vmap(one, randomness="same")(points)
 
 
+def weighted_gradient(output: Output, weights: Floats, leaves: list[Tensor]) -> Tensor:
+    """Return the flat gradient of ``weights · output``.
+
+    An objective without weight is left out where the graphs are apart, so that its NaN is too.
+    """
+    if not isinstance(output, Tensor) and weights.any():
+        kept = np.flatnonzero(weights)
+        output, weights = [output[j] for j in kept], weights[kept]
+    vector = as_vector(output)
+    return torch.cat(_pull_back(vector, from_host(weights, vector), leaves))
+
+
 def _pull_back(
     output: Tensor, weights: Tensor | None, leaves: list[Tensor], keep: bool = False
 ) -> list[Tensor]:

@@ -14,7 +14,8 @@ import numpy as np
 from .arrays import Floats
 from .events import EventFile
 from .report import StepReport
-from .state import State
+from .search.stochastic.shampoo import Rates
+from .state import Gauge, State
 
 _DRAWING_SHARE = 0.07
 _FIRST_DRAWING_SECONDS = 0.5  # A guess that includes loading matplotlib.
@@ -25,17 +26,26 @@ class Scene(NamedTuple):
     """The values that one step's entries show."""
 
     sets: dict[str, Floats]
-    reference: Floats
+    result: Floats
+    """The front that the run would give."""
+    gauge: Gauge
+    rates: Rates | None
 
     @classmethod
-    def of(cls, state: State) -> "Scene":
+    def of(cls, state: State, early_stopping: bool) -> "Scene":
         pool, history = state.pool, state.history
-        sets = {"front": pool.values[history.front]}
-        sets["reference set"] = pool.values[history.reference_set]
-        if not np.isnan(held_out := pool.held_out[history.front]).all():
-            sets["validation"] = held_out
+        if early_stopping:
+            sets = {"training front": pool.values[history.front]}
+        else:
+            sets = {"front": pool.values[history.front]}
+            sets["reference set"] = pool.values[history.reference_set]
+            if not np.isnan(held_out := pool.held_out[history.front]).all():
+                sets["validation"] = held_out
+        if state.validation:
+            sets["validation front"] = state.validation.values
         assert state.gauge is not None
-        return cls(sets, state.gauge.reference)
+        rates = state.plan.rates if state.plan else None
+        return cls(sets, state.result(early_stopping), state.gauge, rates)
 
 
 class Board:
@@ -69,7 +79,7 @@ class Board:
     def _open(self, step: int, scene: Scene) -> EventFile:
         if self._file is None:
             self._file = EventFile(self._folder, first_step=step)
-            reference = dict(zip(self._names, scene.reference.tolist(), strict=True))
+            reference = dict(zip(self._names, scene.gauge.reference.tolist(), strict=True))
             text = json.dumps(
                 self._settings | {"reference": reference}, indent=2, ensure_ascii=False
             )
@@ -78,7 +88,7 @@ class Board:
         return self._file
 
     def _scalars(self, report: StepReport, scene: Scene) -> dict[str, float]:
-        best = scene.sets["front"].min(0).tolist()
+        best = scene.result.min(0).tolist()
         scalars = {
             "front/hypervolume": report.hypervolume,
             "front/size": report.size,
@@ -92,6 +102,12 @@ class Board:
         }
         if report.validation_hypervolume is not None:
             scalars["validation/hypervolume"] = report.validation_hypervolume
+        for name in ("training", "validation"):
+            if (values := scene.sets.get(f"{name} front")) is not None:
+                scalars[f"{name}/front_hypervolume"] = scene.gauge.volume(values)
+                scalars[f"{name}/front_size"] = len(values)
+        if scene.rates:
+            scalars["scouts/step_size"], scalars["scouts/weight_decay"] = scene.rates
         return {tag: value for tag, value in scalars.items() if not math.isnan(value)}
 
     def _draw(self) -> None:

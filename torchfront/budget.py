@@ -12,6 +12,11 @@ class Budget:
     limit: float = math.inf
     deadline: float = math.inf
     """A moment on the ``time.perf_counter`` clock."""
+    short: bool = False
+    """Whether what is left is too little for any useful work."""
+
+    def fall_short(self) -> None:
+        self.short = True
 
     @property
     def left(self) -> float:

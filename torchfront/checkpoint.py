@@ -1,28 +1,29 @@
 """The optimizer's state as tensors and plain values; docs/formats.md lists the entries."""
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import Floats, to_host
 from .data import map_tensors
-from .evaluator import Evaluator
 from .frame import Frame
 from .function import Function
 from .history import History
-from .layout import Layout, require_same_shapes
+from .layout import Layout, read_buffers
+from .member import Archive, Buffers, Member
 from .pool import Pool
 from .search.effort import Effort
 from .search.scouts import Memory
 from .search.step import SearchState
+from .search.stochastic.plan import Plan
+from .search.stochastic.shampoo import Rates
 from .settings import Settings
 from .state import Gauge, State
 from .storage import PathLike, decoding, read, require_format
 
-_FORMAT, _VERSION = "torchfront checkpoint", 1
+_FORMAT, _VERSION = "torchfront checkpoint", 2
+_PLAN_ARCHIVES = ("trunk", "parents")
 
 
 def encode(state: State, function: Function, settings: Settings) -> dict[str, Any]:
@@ -55,32 +56,44 @@ def encode(state: State, function: Function, settings: Settings) -> dict[str, An
         "points": pool.points[live],
         "jacobians": pool.jacobians(differentiated),
         "scout_tensors": map_tensors(torch.clone, state.search.memory.tensors),
+        "buffers": map_tensors(torch.clone, pool.buffers(live)),
+        "early_stopping": bool(settings.early_stopping),
+        "validation": _encode_archive(state.validation) if state.validation else None,
+        "plan": state.plan and _encode_plan(state.plan),
         **_as_tensors(on_host),
     }
 
 
-def decode(
-    content: Any, label: str, evaluator: Evaluator, settings: Settings, reference: Floats | None
-) -> State:
-    """Rebuild a state for these objectives, or raise a ValueError and change nothing."""
+class Saved(NamedTuple):
+    state: State
+    layout: Layout | None
+    names: tuple[str, ...]
+    early_stopping: bool
+    """Whether the frame, the plan and the record are in validation values."""
+
+
+def decode(content: Any, label: str, device: torch.device) -> Saved:
+    """Read a checkpoint of any version, or raise a ValueError."""
     require_format(content, _FORMAT, _VERSION, label)
-    function, like = evaluator.function, evaluator.box.lower
     with decoding(label):
-        layout = content["layout"] and Layout.decode(content["layout"], like.device)
-        points, names = content["points"].to(like.device), tuple(content["names"])
-        state = _state(content, points, len(names))
-    _require_same_variables(layout, points, function.layout, like, label)
-    if names != function.names:
-        raise ValueError(f"{label} has the objectives {list(names)}, not {list(function.names)}")
-    evaluator.box.require_inside(points, f"a member of {label}")
-    current = function.layout
-    try:
-        function.adopt(layout)
-        _require_same_values(state, evaluator, label)
-    except BaseException:
-        function.adopt(current)
-        raise
-    return _with_settings(state, settings, reference)
+        if content["version"] == 1:
+            content = _from_version_1(content)
+        layout = content["layout"] and Layout.decode(content["layout"], device)
+        points, names = content["points"].to(device), tuple(content["names"])
+        state = _state(content, points, layout, len(names))
+        return Saved(state, layout, names, bool(content["early_stopping"]))
+
+
+def _from_version_1(content: Any) -> dict[str, Any]:
+    """Its members share all buffers, and it kept no validation front."""
+    buffers: list[Buffers] = [{}] * len(content["points"])
+    return {
+        **content,
+        "buffers": buffers,
+        "early_stopping": False,
+        "validation": None,
+        "plan": None,
+    }
 
 
 def saved_settings(path: PathLike) -> dict[str, Any]:
@@ -95,12 +108,13 @@ def saved_settings(path: PathLike) -> dict[str, Any]:
     return settings
 
 
-def _state(content: Any, points: Tensor, m: int) -> State:
+def _state(content: Any, points: Tensor, layout: Layout | None, m: int) -> State:
     def host(key: str) -> Any:
-        return map_tensors(lambda tensor: tensor.cpu().numpy().copy(), content[key])
+        return _on_host(content[key])
 
     pool, table = Pool(points, m), host("members")
-    members = pool.add(points, table["values"])
+    buffers = read_buffers(content["buffers"], len(points), layout, points.device)
+    members = pool.store(Archive(tuple(map(Member, points, buffers)), table["values"]))
     for name in Pool.TABLE:
         getattr(pool, name)[members] = table[name]
     pool.store_jacobians(members[host("differentiated")], content["jacobians"].to(points.device))
@@ -123,58 +137,39 @@ def _state(content: Any, points: Tensor, m: int) -> State:
         piloted=bool(content["piloted"]),
         record=host("record"),
         idle=int(content["idle"]),
+        validation=content["validation"]
+        and _decode_archive(content["validation"], layout, points, m),
+        plan=content["plan"] and _decode_plan(content["plan"], layout, points, m),
     )
 
 
-def _require_same_variables(
-    saved: Layout | None, points: Tensor, layout: Layout | None, like: Tensor, label: str
-) -> None:
-    if (saved is None) != (layout is None):
-        kind = "a function of x" if saved is None else "a module's weights"
-        raise ValueError(f"{label} belongs to a model of another shape: it optimizes {kind}")
-    if saved and layout:
-        require_same_shapes(layout.shape_by_key(), saved.shape_by_key(), label)
-        if saved.names != layout.names:
-            raise ValueError(f"{label} trains the parameters {saved.names}, not {layout.names}")
-    if points.shape[1] != len(like):
-        raise ValueError(
-            f"{label} belongs to a model of another shape: "
-            f"it has {points.shape[1]} variables, not {len(like)}"
-        )
-    if points.dtype != like.dtype:
-        raise ValueError(f"{label} holds {points.dtype} points, not {like.dtype}")
+def _encode_archive(archive: Archive) -> dict[str, Any]:
+    members = map_tensors(torch.clone, [member._asdict() for member in archive.members])
+    return {"members": members, "values": torch.from_numpy(archive.values.copy())}
 
 
-def _require_same_values(state: State, evaluator: Evaluator, label: str) -> None:
-    """Stored values are never computed again, so they must be those of these objectives."""
-    front = state.history.front
-    member = front[[len(front) // 2]]
-    stored = state.pool.values[member][0]
-    found = to_host(evaluator.mean(evaluator.backend.values, state.pool.points[member]))[0]
-    rounding = 1000 * torch.finfo(evaluator.box.lower.dtype).eps
-    frame = state.frame
-    slack = rounding * (np.abs(stored) + (frame.unit if frame else 1))
-    slack += 1e-4 * (frame.scale if frame else np.abs(stored))
-    if evaluator.team.any(not (np.abs(found - stored) <= slack).all()):
-        raise ValueError(
-            f"{label} belongs to other objectives or other data: a member saved with the values "
-            f"{stored.tolist()} now has {found.tolist()}; to start from its members, "
-            "pass them as init= or x0="
-        )
+def _decode_archive(content: Any, layout: Layout | None, like: Tensor, m: int) -> Archive:
+    stored, values = content["members"], _on_host(content["values"])
+    points = [member["point"].to(like.device, copy=True) for member in stored]
+    if values.shape != (len(points), m) or any(point.shape != like.shape[1:] for point in points):
+        raise ValueError("a set of members has another shape than the front")
+    buffers = read_buffers([x["buffers"] for x in stored], len(points), layout, like.device)
+    return Archive(tuple(map(Member, points, buffers)), values)
 
 
-def _with_settings(state: State, settings: Settings, reference: Floats | None) -> State:
-    """Let the resuming optimizer's memory and reference take over where they differ."""
-    history, frame = state.history, state.frame
-    history = replace(history, fronts=history.fronts[-max(settings.memory, 1) :])
-    if settings.memory == 0:
-        history = replace(history, reference_set=history.front)
-    if frame and reference is not None and not (frame.given and (reference == frame.horizon).all()):
-        frame = replace(frame, horizon=reference, given=True).fitted(
-            state.pool.values[history.front]
-        )
-        state = replace(state, frame=frame, gauge=None)
-    return replace(state, history=history)
+def _encode_plan(plan: Plan) -> dict[str, Any]:
+    archives = {name: _encode_archive(getattr(plan, name)) for name in _PLAN_ARCHIVES}
+    return _as_tensors(vars(plan) | archives | {"rates": [float(rate) for rate in plan.rates]})
+
+
+def _decode_plan(content: Any, layout: Layout | None, like: Tensor, m: int) -> Plan:
+    archives = {name: _decode_archive(content[name], layout, like, m) for name in _PLAN_ARCHIVES}
+    rest = _on_host({name: content[name] for name in content if name not in archives})
+    return Plan(**rest | archives | {"rates": Rates(*content["rates"])})
+
+
+def _on_host(tree: Any) -> Any:
+    return map_tensors(lambda tensor: tensor.cpu().numpy().copy(), tree)
 
 
 def _as_tensors(tree: Any) -> Any:
@@ -182,4 +177,6 @@ def _as_tensors(tree: Any) -> Any:
         return {key: _as_tensors(item) for key, item in tree.items()}
     if isinstance(tree, list):
         return [_as_tensors(item) for item in tree]
+    if isinstance(tree, np.generic):
+        return tree.item()
     return torch.from_numpy(tree.copy()) if isinstance(tree, np.ndarray) else tree

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .arrays import from_host
 from .backends import Loop
@@ -14,7 +14,7 @@ from .function import Function
 from .objectives import as_vector
 
 
-def require_no_side_doors(function: Function, module: object, point: Tensor, data: Data) -> None:
+def require_no_side_doors(function: Function, point: Tensor, data: Data) -> None:
     """Refuse objectives that edit their data, or that hold on to the module's own parameters."""
     function.require_autograd()
     copies: list[Tensor] = []
@@ -35,7 +35,8 @@ def require_no_side_doors(function: Function, module: object, point: Tensor, dat
             "the objectives change their data in place, so no two evaluations would agree; "
             "write x = x - 1 rather than x -= 1"
         )
-    if not (function.layout and isinstance(module, nn.Module) and output.requires_grad):
+    module = function.module
+    if module is None or not output.requires_grad:
         return
     own = {name: p for name, p in module.named_parameters() if p.requires_grad}
     ones = torch.ones_like(output)
@@ -57,26 +58,28 @@ def warn_unless_repeatable(function: Function, point: Tensor, data: Data) -> Non
     if not torch.allclose(values[0], values[1], rtol=1e-4, atol=0, equal_nan=True):
         warnings.warn(
             "two evaluations of one point differ, so the front will hold lucky draws; torchfront "
-            "cannot seed persistent workers, private generators, or NumPy inside forward",
+            "cannot seed persistent workers or private generators",
             stacklevel=4,
         )
 
 
-def require_gradients(function: Function, point: Tensor, batch: Batch, box: Box) -> None:
+def require_gradients(
+    function: Function, point: Tensor, batch: Batch, box: Box, training: bool
+) -> None:
     """Refuse an objective that changes with the variables but has no gradient.
 
     A constant objective has none either, so a second point tells the two apart.
     """
     loop = Loop(function)
-    with function.open():
-        flat = (loop.jacobians(point[None], batch)[0] == 0).all(1)
+    with function.open(training=training):
+        flat = (loop.jacobians(point[None], batch.copy())[0] == 0).all(1)
         if not flat.any():
             return
         noise = from_host(np.random.default_rng(0).standard_normal(len(point)), point)
         reach = (point.abs() + 0.1).minimum(box.upper - box.lower) / 4
         pair = torch.stack([point, box.clamp(point + reach * noise)])
-        flat &= (loop.jacobians(pair[1:], batch)[0] == 0).all(1)
-        values = loop.values(pair, batch)
+        flat &= (loop.jacobians(pair[1:], batch.copy())[0] == 0).all(1)
+        values = torch.cat([loop.values(row[None], batch.copy()) for row in pair])
     for j in (flat & (values[0] != values[1]) & values.isfinite().all(0)).nonzero()[:, 0].tolist():
         raise ValueError(
             f"objective {function.names[j]!r} is cut off from the autograd graph: it changes with "

@@ -1,19 +1,19 @@
 """Whole-data values and Jacobians: counted, within the budget, shared out over the ranks."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .arrays import Floats, Indices, to_host
-from .backends import Backend, Vectorized, Weigh
+from .backends import Backend, Loop, Vectorized, Weigh
 from .box import Box
 from .budget import Budget
 from .data import Batch, Data
 from .function import Function
+from .member import Archive, Member
 from .team import Team
 from .trial import choose_backend
 
@@ -30,12 +30,15 @@ class Evaluator:
         self.vectorized = isinstance(backend, Vectorized)
         self.budget = Budget()
 
-    def on(self, validation: Any, point: Tensor) -> "Evaluator":
-        """Return an evaluator of the same objectives on other data, tried once at ``point``."""
-        data = Data(validation, point.device, "validation")
-        choice = "auto" if self.vectorized else "loop"
-        backend, work = choose_backend(self.function, point, data.first(), choice)
-        return Evaluator(self.function, data, self.box, self.team, backend, work)
+    def on(self, validation: Data, point: Tensor) -> "Evaluator":
+        """Return an evaluator of values on other data, tried once at ``point``."""
+        choice, batch = "auto" if self.vectorized else "loop", validation.first()
+        backend, work = choose_backend(self.function, point, batch, choice, values_only=True)
+        return Evaluator(self.function, validation, self.box, self.team, backend, work)
+
+    def reading(self, data: Data) -> "Evaluator":
+        """Return an evaluator on other rows of the same form."""
+        return Evaluator(self.function, data, self.box, self.team, self.backend, self.work)
 
     @property
     def exhausted(self) -> bool:
@@ -97,12 +100,36 @@ class Evaluator:
             costs[rows] += 1
         return values, gradients, costs
 
+    def score(self, members: Sequence[Member]) -> Archive:
+        """Measure members on their own buffers: counted and shared, whatever the budget."""
+        if not members:
+            return Archive((), np.empty((0, len(self.function.names))))
+        device = self.box.lower.device
+        parts = self.team.share(lambda rows: self.measure(members[rows]), len(members), device)
+        self.budget.used += len(members)
+        return Archive(tuple(members), np.concatenate(parts))
+
+    def measure(self, members: Sequence[Member]) -> Floats:
+        """Return the values of members on their own buffers, on this rank, uncounted."""
+        return to_host(self.member_values(members, Loop(self.function)))
+
+    def member_values(self, members: Sequence[Member], backend: Backend) -> Tensor:
+        def one(member: Member, batch: Batch) -> Tensor:
+            self.function.bind_buffers(member.buffers)
+            return backend.values(member.point[None], batch)
+
+        return self._average(lambda batch: [one(member, batch) for member in members])
+
     def mean(self, measure: Measure, points: Tensor) -> Tensor:
         """Average ``measure`` over the fixed batches by their sizes, on this rank, uncounted."""
+        chunks = points.split(self.backend.chunk)
+        return self._average(lambda batch: [measure(chunk, batch) for chunk in chunks])
+
+    def _average(self, measure: Callable[[Batch], list[Tensor]]) -> Tensor:
         total, rows = None, 0
         with self.data.batches() as batches, self.function.open():
             for batch in batches:
-                parts = [measure(chunk, batch) for chunk in points.split(self.backend.chunk)]
+                parts = measure(batch)
                 part = parts[0] if len(parts) == 1 else torch.cat(parts)
                 if not self.data.in_batches:
                     return part

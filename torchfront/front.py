@@ -10,10 +10,11 @@ from . import choice, table
 from .arrays import Floats, to_host
 from .backends import Loop
 from .box import Box
-from .data import Data
+from .data import Data, map_tensors
 from .evaluator import Evaluator
 from .function import Function
-from .layout import Layout
+from .layout import Layout, read_buffers
+from .member import Buffers, Member
 from .objectives import objective_index, per_objective
 from .storage import PathLike, decoding, read, require_format, write
 from .team import Team
@@ -22,7 +23,7 @@ from .volume import hypervolume
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FORMAT, _VERSION = "torchfront front", 1
+_FORMAT, _VERSION = "torchfront front", 2
 
 
 class Front:
@@ -35,7 +36,13 @@ class Front:
     """
 
     def __init__(
-        self, points: Tensor, values: Tensor, names: Sequence[str], *, _layout: Layout | None = None
+        self,
+        points: Tensor,
+        values: Tensor,
+        names: Sequence[str],
+        *,
+        _layout: Layout | None = None,
+        _buffers: Sequence[Buffers] | None = None,
     ) -> None:
         if points.ndim != 2 or values.shape != (len(points), len(names)) or len(points) == 0:
             raise ValueError(
@@ -44,6 +51,7 @@ class Front:
             )
         self.points, self.values, self.names = points, values, tuple(names)
         self._layout = _layout
+        self._buffers = [{}] * len(points) if _buffers is None else list(_buffers)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -90,10 +98,11 @@ class Front:
         return choice.best(self._values, self.names, objective, subject_to or {})
 
     def state_dict(self, index: int) -> dict[str, Tensor]:
-        """Return a member's whole state dict, with frozen parameters and buffers."""
+        """Return a member's whole state dict, with frozen parameters and its own buffers."""
         if not -len(self) <= index < len(self):
             raise IndexError(f"there is no member {index} in a front of {len(self)}")
-        return self._weights().state_dict(self.points[index])
+        own = {key: tensor.clone() for key, tensor in self._buffers[index].items()}
+        return self._weights().state_dict(self.points[index]) | own
 
     def load_into(self, module: nn.Module, index: int) -> nn.Module:
         """Copy a member into ``module`` and return it. Its values are those of eval mode."""
@@ -116,16 +125,20 @@ class Front:
             self._layout.require_fit(objectives.state_dict(), "the module")
             points = points.to(objectives.state_dict()[self._layout.names[0][0]])
         function = Function(objectives, self._layout, points.device, scoring=True)
+        function.expect(set().union(*self._buffers), host_noise=True)
         batches, box = Data(data, points.device), Box.parse(None, points[0])
         evaluator = Evaluator(function, batches, box, Team(), Loop(function))
+        members = list(map(Member, points, self._buffers))
         try:
-            values = evaluator.mean(Loop(function, tracked=False).values, points)
+            values = evaluator.member_values(members, Loop(function, tracked=False))
         except RuntimeError as error:
             if "grad" not in str(error):
                 raise
-            values = evaluator.mean(evaluator.backend.values, points)  # Forward calls autograd.
+            values = evaluator.member_values(members, evaluator.backend)  # Forward calls autograd.
         values = values.to(self.points.device)
-        return Front(self.points, values, function.names, _layout=self._layout)
+        return Front(
+            self.points, values, function.names, _layout=self._layout, _buffers=self._buffers
+        )
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw the front and return the matplotlib figure; with a ``path``, also save it."""
@@ -149,6 +162,7 @@ class Front:
             "points": self.points.cpu(),
             "values": self.values.cpu(),
             "layout": self._layout and self._layout.encode(),
+            "buffers": map_tensors(Tensor.cpu, self._buffers),
         }
         write(content, path)
 
@@ -159,7 +173,12 @@ class Front:
         require_format(content, _FORMAT, _VERSION, str(path))
         with decoding(str(path)):
             layout = content["layout"] and Layout.decode(content["layout"], torch.device("cpu"))
-            return cls(content["points"], content["values"], content["names"], _layout=layout)
+            points, buffers = content["points"], None
+            if content["version"] > 1:
+                buffers = read_buffers(content["buffers"], len(points), layout, points.device)
+            return cls(
+                points, content["values"], content["names"], _layout=layout, _buffers=buffers
+            )
 
     @property
     def _values(self) -> Floats:

@@ -1,7 +1,7 @@
 """The user's objectives as a function F of a flat point and a batch."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from .data import Batch, map_tensors
 from .layout import Layout
 from .loan import Loan
+from .member import Buffers
 from .objectives import Objectives, Output, objective_names, read_output, require_optimizable
 from .randomness import Noise
 
@@ -33,32 +34,64 @@ class Function:
         """Of the values. Like the names, it is learnt at the first call."""
         self._objectives = self._call = objectives
         self._device = device
-        self._noise = Noise(device, seed=0)
+        self.written: frozenset[str] = frozenset()
+        self._trains = True
+        self._host_noise = True
+        self._noise = Noise(device, seed=0, host=True)
         self.adopt(layout)
 
     def adopt(self, layout: Layout | None) -> None:
         """Use the frozen parameters and buffers of ``layout`` from now on."""
         module = self._objectives
-        self._loan = Loan(module, layout) if isinstance(module, nn.Module) else None
+        self._loan = Loan(module, layout, self.written) if isinstance(module, nn.Module) else None
         self.layout = layout
 
-    @contextmanager
-    def open(self, noise: int | None = None) -> Iterator[None]:
-        """Prepare for calls. They all draw the same random numbers, so F is a function.
+    def expect(self, written: Iterable[str], host_noise: bool, trains: bool = True) -> None:
+        """Say what forward does, which spares later calls from guarding against the rest.
 
-        With a ``noise`` seed they draw fresh ones instead, and dropout is on.
+        Args:
+            written: The state dict keys that it writes to.
+            host_noise: Whether it draws from Python's or NumPy's generator.
+            trains: Whether it runs in training mode at all.
+        """
+        self.written, self._host_noise, self._trains = frozenset(written), host_noise, trains
+        self._noise = Noise(self._device, seed=0, host=host_noise)
+        self.adopt(self.layout)
+
+    @property
+    def module(self) -> nn.Module | None:
+        """The module whose weights are the variables."""
+        objectives = self._objectives
+        return objectives if self.layout and isinstance(objectives, nn.Module) else None
+
+    @contextmanager
+    def open(self, noise: int | None = None, training: bool = False) -> Iterator[None]:
+        """Prepare for calls. In eval mode they all draw the same numbers, so F is a function.
+
+        With a ``noise`` seed they draw fresh ones instead. With ``training``, a module whose
+        weights are the variables is in the modes that the user set.
         """
         self.require_autograd()
-        users, fixed = Noise(self._device), self._noise
-        loan = self._loan.open(noisy=noise is not None) if self._loan else nullcontext()
+        users = Noise(self._device, host=self._host_noise)
+        training = training and self._trains and self.layout is not None
+        loan = self._loan.open(training) if self._loan else nullcontext()
         try:
-            self._rewind = fixed.apply if noise is None else _nothing
+            self._rewind = self._noise.apply if noise is None else _nothing
             if noise is not None:
-                Noise(self._device, noise).apply()
+                Noise(self._device, noise, self._host_noise).apply()
             with loan, torch.enable_grad():
                 yield
         finally:
             users.apply()
+
+    def bind_buffers(self, own: Buffers) -> None:
+        """Inside ``open``, go on with copies of a member's buffers."""
+        if self._loan:
+            self._loan.bind_buffers(own)
+
+    def own_buffers(self) -> Buffers:
+        """Inside ``open``, return the buffers as the calls so far have left them."""
+        return self._loan.own_buffers() if self._loan else {}
 
     def compile(self) -> None:
         """Make all further calls through ``torch.compile``."""
@@ -75,15 +108,24 @@ class Function:
         return self.layout.split(point) if self.layout else [point]
 
     def __call__(self, variables: Sequence[Tensor], batch: Batch) -> Output:
+        return self._evaluate(self._call, variables, batch)
+
+    def uncompiled(self, variables: Sequence[Tensor], batch: Batch) -> Output:
+        """Make a call that would otherwise compile the module again, for a changed attribute."""
+        return self._evaluate(self._objectives, variables, batch)
+
+    def _evaluate(
+        self, call: Callable[..., Any], variables: Sequence[Tensor], batch: Batch
+    ) -> Output:
         args, kwargs = (
             self._spread(map_tensors(_alias, batch.content)) if batch.content else ((), {})
         )
         self._rewind()
         if self._loan and self.layout:
             self._loan.bind(variables)
-            output = self._call(*args, **kwargs)
+            output = call(*args, **kwargs)
         else:
-            output = self._call(variables[0], *args, **kwargs)
+            output = call(variables[0], *args, **kwargs)
         if not self.names:
             self.names = objective_names(output)
             if not self._scoring:

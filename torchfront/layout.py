@@ -104,6 +104,20 @@ def state_tensors(module: nn.Module) -> dict[str, Tensor]:
     return {key: tensor for key, tensor in state.items() if isinstance(tensor, Tensor)}
 
 
+def read_buffers(
+    stored: Any, count: int, layout: Layout | None, device: torch.device
+) -> list[dict[str, Tensor]]:
+    """Copy the members' own buffers from a file, or raise a ValueError."""
+    known = layout.fixed.keys() if layout else set()
+    if len(stored) != count or not all(own.keys() <= known for own in stored):
+        raise ValueError("the buffers do not belong to these members")
+    return [{key: tensor.to(device, copy=True) for key, tensor in own.items()} for own in stored]
+
+
+def parameter_keys(module: nn.Module) -> set[str]:
+    return {key for key, x in state_tensors(module).items() if isinstance(x, nn.Parameter)}
+
+
 def require_same_shapes(
     expected: Mapping[str, list[int]], got: Mapping[str, list[int]], label: str
 ) -> None:

@@ -8,8 +8,6 @@ from .settings import require_number, require_whole
 from .state import State
 from .team import Team
 
-_PATIENCE = 30
-
 
 class Limits:
     """The budgets of one call, counted from the state that it began with."""
@@ -18,6 +16,7 @@ class Limits:
         self,
         start: State,
         team: Team,
+        patience: int,
         max_steps: int | None,
         max_seconds: float | None,
         max_evals: float | None,
@@ -27,7 +26,7 @@ class Limits:
         for name, value in (("max_seconds", max_seconds), ("max_evals", max_evals)):
             if value is not None:
                 require_number(name, value, "of at least 0", lambda x: x >= 0)
-        self._team, self._began = team, time.perf_counter()
+        self._team, self._patience, self._began = team, patience, time.perf_counter()
         self._first_step, self._first_evaluation = start.step, start.evaluations
         self._steps, self._seconds, self._evals = (
             math.inf if budget is None else budget for budget in (max_steps, max_seconds, max_evals)
@@ -35,17 +34,18 @@ class Limits:
         self.deadline = self._began + self._seconds
         self.evaluations = start.evaluations + self._evals
 
-    def reached(self, state: State) -> StopReason | None:
+    def reached(self, state: State, short: bool = False) -> StopReason | None:
+        """``short`` says that the evaluations left pay for no further work."""
         steps = state.step - self._first_step
         if steps >= self._steps:
             return StopReason.MAX_STEPS
-        if self.evaluations - state.evaluations < 1:
+        if short or self.evaluations - state.evaluations < 1:
             return StopReason.MAX_EVALS
         if self._team.any(time.perf_counter() >= self.deadline):
             return StopReason.MAX_SECONDS
         if steps and state.frame and state.frame.bottomless:
             return StopReason.UNBOUNDED
-        return StopReason.STALLED if min(steps, state.idle) >= _PATIENCE else None
+        return StopReason.STALLED if min(steps, state.idle) >= self._patience else None
 
     def share_spent(self, step: int, evaluations: int) -> float | None:
         """Return how much of the tightest budget is gone, or None if there is no budget."""

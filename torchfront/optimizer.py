@@ -3,27 +3,33 @@
 import math
 import os
 import time
+import warnings
 import weakref
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
+import torch
 
-from .arrays import Indices
-from .assembly import assemble, first_state
+from .assembly import assemble
 from .board import Board, Scene
 from .budget import Budget
-from .checkpoint import decode, encode
+from .checkpoint import encode
+from .evaluator import Evaluator
 from .front import Front
 from .limits import Limits
+from .member import Archive
 from .objectives import per_objective
 from .progress import Progress
 from .report import StepReport, StopReason
+from .resume import resume
 from .settings import AS_PUBLISHED, Settings, require_number
 from .simplex import resolve_solver
+from .sources import Sources, validation_share
 from .stepper import Stepper
 from .storage import read, write
 from .team import Team
+from .validation import overfitting
 
 
 class FPD:
@@ -36,9 +42,14 @@ class FPD:
             a dict of named scalars.
         x0: Start points ``[n]`` or ``[N, n]``; the variables are then the first argument of
             ``objectives``. Without it they are the module's trainable parameters.
-        init: Start members for a module: state dicts, or a matrix ``[N, n]``.
+        init: Start members for a module: state dicts, a ``Front``, or a matrix ``[N, n]``.
         data: A tuple of further arguments, or a ``DataLoader``.
-        validation: Held-out data of the same kind, on which the front is measured and logged.
+        validation: Held-out data, or the share of the rows to hold out. Members are measured on
+            it, and the best there are kept in ``validation_front``.
+        early_stopping: Let the validation data steer the search and end the run, and return its
+            front. Without ``validation``, 15 % of the rows are held out.
+        batch_size: Train on minibatches of this many rows of the tensors in ``data``. With
+            ``early_stopping`` a size is chosen unless you give one.
         bounds: ``(lower, upper)``, each None, a scalar or ``[n]``; or a dict of such pairs by
             parameter name.
         reference: The worst values of interest, as a sequence or a dict by name. It fixes the
@@ -75,6 +86,8 @@ class FPD:
         init: Any = None,
         data: Any = None,
         validation: Any = None,
+        early_stopping: bool = False,
+        batch_size: int | None = None,
         bounds: Any = None,
         reference: Any = None,
         alpha0: float = 1.0,
@@ -106,16 +119,21 @@ class FPD:
             solver=resolve_solver(solver),
             evaluator=evaluator,
             seed=seed,
+            early_stopping=early_stopping,
+            batch_size=batch_size,
+            validation=validation_share(validation),
         )
         self._team = team = Team(distributed)
-        self._evaluator, starts = assemble(objectives, x0, init, data, bounds, settings, team)
+        self._sources = Sources(data, validation, settings, team.size)
+        self._parts, self._state = assemble(
+            objectives, x0, init, bounds, self._sources, settings, team
+        )
         names = self._evaluator.function.names
         self._reference = (
             None if reference is None else per_objective(reference, names, "reference")
         )
-        validator = None if validation is None else self._evaluator.on(validation, starts[0])
-        self._stepper = Stepper(self._evaluator, settings, self._reference, validator)
-        self._state = first_state(self._evaluator, starts, seed)
+        self._stepper = Stepper(self._parts, settings, self._reference)
+        self._watching_overfit = validation is not None and not early_stopping and team.rank == 0
         self._stop_reason: StopReason | None = None
         self._board = None
         if log_dir is not None and team.rank == 0:
@@ -132,13 +150,28 @@ class FPD:
 
     @property
     def front(self) -> Front:
-        """A copy of the current front X^k, sorted by the first objective."""
-        return self._export(self._state.history.front)
+        """The result so far: ``validation_front`` with early stopping, else ``training_front``."""
+        best = self.validation_front if self._settings.early_stopping else None
+        return self.training_front if best is None else best
+
+    @property
+    def training_front(self) -> Front:
+        """A copy of X^k with its values on the training data, sorted by the first objective."""
+        return self._export(self._state.pool.archive(self._state.history.front))
+
+    @property
+    def validation_front(self) -> Front | None:
+        """The nondominated among all members ever scored on the validation data, if there is any.
+
+        Its values are those on the validation data.
+        """
+        best = self._state.validation
+        return self._export(best) if best and self._parts.validator else None
 
     @property
     def reference_set(self) -> Front:
         """A copy of C^k, against which the next step's line searches are tested."""
-        return self._export(self._state.history.reference_set)
+        return self._export(self._state.pool.archive(self._state.history.reference_set))
 
     @property
     def reference(self) -> dict[str, float] | None:
@@ -180,7 +213,9 @@ class FPD:
         Returns:
             The front.
         """
-        limits = Limits(self._state, self._team, max_steps, max_seconds, max_evals)
+        limits = Limits(
+            self._state, self._team, self._stepper.stall.patience, max_steps, max_seconds, max_evals
+        )
         require_number("checkpoint_seconds", checkpoint_seconds, "of at least 0", lambda x: x >= 0)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the step report, got {callback!r}")
@@ -233,11 +268,18 @@ class FPD:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    @property
+    def _evaluator(self) -> Evaluator:
+        return self._parts.evaluator
+
     def _step(self, limit: float, deadline: float) -> StepReport:
         self._evaluator.budget = Budget(self._state.evaluations, limit, deadline)
         self._state, report = self._stepper.advance(self._state)
         if self._board:
-            self._board.log(report, Scene.of(self._state))
+            self._board.log(report, Scene.of(self._state, self._settings.early_stopping))
+        if self._watching_overfit and (lost := overfitting(self._state)):
+            self._watching_overfit = False
+            warnings.warn(lost, stacklevel=3)
         return report
 
     def _verdict(
@@ -245,7 +287,7 @@ class FPD:
     ) -> StopReason | None:
         if self._team.any(callback is not None and bool(callback(report))):
             return StopReason.CALLBACK
-        reason = limits.reached(self._state)
+        reason = limits.reached(self._state, self._evaluator.budget.short)
         stationary = report.stationarity >= -self._settings.sigma_at(report.step - 1)
         return StopReason.CONVERGED if reason is StopReason.STALLED and stationary else reason
 
@@ -261,17 +303,25 @@ class FPD:
             self.close()
 
     def _restore(self, content: Any, label: str) -> None:
-        self._state = decode(content, label, self._evaluator, self._settings, self._reference)
+        self._parts, self._state = resume(
+            content, label, self._parts, self._sources, self._settings, self._reference
+        )
+        self._stepper = Stepper(self._parts, self._settings, self._reference)
         self._stop_reason = None
         if self._board:
             self._board.close(draw=False)
 
-    def _export(self, members: Indices) -> Front:
-        pool, function = self._state.pool, self._evaluator.function
-        members = members[np.lexsort(pool.values[members].T[::-1])]
-        points = pool.points[members]
-        values = points.new_tensor(pool.values[members], dtype=function.dtype)
-        return Front(points, values, function.names, _layout=function.layout)
+    def _export(self, archive: Archive) -> Front:
+        function = self._evaluator.function
+        archive = archive.rows(np.lexsort(archive.values.T[::-1]))
+        points = torch.stack([member.point for member in archive.members])
+        return Front(
+            points,
+            points.new_tensor(archive.values, dtype=function.dtype),
+            function.names,
+            _layout=function.layout,
+            _buffers=[member.buffers for member in archive.members],
+        )
 
 
 class FPD_NMT(FPD):

@@ -17,6 +17,8 @@ _STYLES: dict[str, dict[str, Any]] = {
     "front": {"color": "tab:blue", "marker": "o", "zorder": 3},
     "reference set": {"color": "tab:orange", "marker": "x", "zorder": 2},
     "validation": {"color": "tab:green", "marker": "+", "zorder": 1},
+    "training front": {"color": "tab:gray", "marker": "x", "zorder": 2},
+    "validation front": {"color": "tab:red", "marker": "o", "zorder": 4},
 }
 # A name is text, whatever dollar signs it holds and whatever the user's rcParams say.
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}

@@ -9,6 +9,7 @@ from torch import Tensor
 from .arrays import Floats, Indices
 from .capacity import require_memory
 from .dominance import nondominated
+from .member import Archive, Buffers, Member
 
 
 class _Rows:
@@ -60,6 +61,7 @@ class Pool:
         """θ where ``solved`` (NaN for a member set aside), and a lower bound on it elsewhere."""
         self.solved = np.empty(0, dtype=bool)
         self._jacobian_row = np.empty(0, dtype=np.int64)
+        self._buffers: dict[int, Buffers] = {}
 
     TABLE = ("values", "held_out", "weights", "theta", "solved")
 
@@ -74,6 +76,7 @@ class Pool:
         rows = self._jacobian_row[live]
         fork.points = self.points.keeping(live)
         fork._jacobians = self._jacobians.keeping(rows[rows >= 0])
+        fork._buffers = {i: own for i, own in self._buffers.items() if i in live}
         return fork
 
     def add(self, points: Tensor, values: Floats, theta_floor: Floats | float = -np.inf) -> Indices:
@@ -87,6 +90,23 @@ class Pool:
         self.held_out[members], self.weights[members] = np.nan, 0
         self.solved[members], self._jacobian_row[members] = False, -1
         return members
+
+    def store(self, archive: Archive) -> Indices:
+        """Add members that may have their own buffers."""
+        if len(archive) == 0:
+            return np.empty(0, dtype=np.int64)
+        members = self.add(torch.stack([point for point, _ in archive.members]), archive.values)
+        pairs = zip(members.tolist(), archive.members, strict=True)
+        self._buffers |= {i: member.buffers for i, member in pairs if member.buffers}
+        return members
+
+    def buffers(self, members: Indices) -> list[Buffers]:
+        return [self._buffers.get(i, {}) for i in members.tolist()]
+
+    def archive(self, members: Indices) -> Archive:
+        """Return copies that outlive their rows here."""
+        points = (point.clone() for point in self.points[members])
+        return Archive(tuple(map(Member, points, self.buffers(members))), self.values[members])
 
     def has_jacobian(self, members: Indices) -> np.ndarray:
         return self._jacobian_row[members] >= 0

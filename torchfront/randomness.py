@@ -3,6 +3,7 @@
 import random
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,10 +13,18 @@ from torch import Tensor
 class Noise:
     """The state of torch's generators on the CPU and on one device."""
 
-    def __init__(self, device: torch.device, seed: int | None = None) -> None:
-        """Record the current state, or the state that ``seed`` would give."""
+    def __init__(self, device: torch.device, seed: int | None = None, host: bool = False) -> None:
+        """Record the current state, or the state that ``seed`` would give.
+
+        ``host`` adds Python's and NumPy's global generators, which take longer to set.
+        """
         self._device = device
         self._states: list[Tensor] = []
+        self._host: tuple[Any, ...] = ()
+        if host and seed is None:
+            self._host = random.getstate(), np.random.get_state()
+        elif host:
+            self._host = random.Random(seed).getstate(), np.random.RandomState(seed).get_state()
         if seed is not None:
             for where in dict.fromkeys([torch.device("cpu"), device]):
                 self._states.append(torch.Generator(where).manual_seed(seed).get_state())
@@ -28,6 +37,17 @@ class Noise:
         torch.default_generator.set_state(self._states[0])
         if self._device.type != "cpu":
             torch.get_device_module(self._device).set_rng_state(self._states[1], self._device)
+        if self._host:
+            random.setstate(self._host[0])
+            np.random.set_state(self._host[1])
+
+    def differences(self, other: "Noise") -> set[str]:
+        """Name the libraries whose generators are in another state in ``other``."""
+        same = {"torch": all(map(torch.equal, self._states, other._states))}
+        if self._host:
+            same["python"] = self._host[0] == other._host[0]
+            same["numpy"] = all(map(np.array_equal, self._host[1], other._host[1]))
+        return {name for name in same if not same[name]}
 
 
 @contextmanager
@@ -47,3 +67,14 @@ def seeded(seed: int, generators: Sequence[torch.Generator]) -> Iterator[None]:
             generator.set_state(state)
         random.setstate(python_state)
         np.random.set_state(numpy_state)
+
+
+def generators_of(owner: Any) -> list[torch.Generator]:
+    """Find the private generators of a loader and of its nested samplers."""
+    if owner is None:
+        return []
+    generator = getattr(owner, "generator", None)
+    found = [generator] if isinstance(generator, torch.Generator) else []
+    for name in ("sampler", "batch_sampler"):
+        found += generators_of(getattr(owner, name, None))
+    return found

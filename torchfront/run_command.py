@@ -20,7 +20,10 @@ from .settings import AS_PUBLISHED
 from .target import resolve
 
 _CHECKPOINT = "checkpoint.pt"
-_OPTIONS = ("memory", "max_points", "wave_size", "solver", "reference", "seed", "distributed")
+_OPTIONS = (
+    *("memory", "max_points", "wave_size", "solver", "reference", "seed", "distributed"),
+    *("early_stopping", "validation", "batch_size"),
+)
 
 
 class _Terminated(KeyboardInterrupt):
@@ -37,6 +40,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, help="folder for everything (default: a new one in runs/)")
     add("--resume", action="store_true", help="go on from the folder's checkpoint")
     add("--checkpoint-seconds", type=float, default=30, help="time between saves (default 30)")
+    add("--early-stopping", action="store_true", default=None, help="let validation rows steer")
+    add("--validation", type=float, metavar="SHARE", help="hold out this share of the rows")
+    add("--batch-size", type=int, help="train on minibatches of the tensors in data")
     add("--as-published", action="store_true", help="the paper's algorithm, with nothing of ours")
     add("--memory", type=int, help="the paper's M; 0 is FPD (default 4)")
     add("--max-points", type=int, help="cap on the front's size (default 100)")
@@ -66,7 +72,10 @@ def _optimize(args: argparse.Namespace) -> int:
     flags = {key: getattr(args, key) for key in _OPTIONS if getattr(args, key) is not None}
     flags = (AS_PUBLISHED if args.as_published else {}) | flags
     torch.manual_seed((saved | flags).get("seed", 0))
-    arguments = saved | resolve(args.target, args.n) | flags
+    given = resolve(args.target, args.n)
+    if saved.get("validation") is not None:  # The rows that were held out must stay held out.
+        given.pop("validation", None)
+    arguments = saved | given | flags
     arguments.setdefault("log_dir", folder)
     optimizer = FPD_NMT(**arguments)
     if args.resume:
@@ -84,8 +93,12 @@ def _optimize(args: argparse.Namespace) -> int:
         code = _exit_code(interruption)
     if not args.distributed or os.environ.get("RANK", "0") == "0":
         front = optimizer.front
-        front.save(folder / "front.pt")
-        front.to_csv(folder / "front.csv")
+        fronts = {"front": front}
+        if (best := optimizer.validation_front) is not None:
+            fronts |= {"validation_front": best, "training_front": optimizer.training_front}
+        for name, members in fronts.items():
+            members.save(folder / f"{name}.pt")
+            members.to_csv(folder / f"{name}.csv")
         front.plot(folder / "front.png")
         print(front)
         print(f"Stopped: {optimizer.stop_reason}. Results are in {folder}; --resume goes on.")

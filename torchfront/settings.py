@@ -24,6 +24,10 @@ class Settings:
     solver: str
     evaluator: str
     seed: int
+    early_stopping: bool
+    batch_size: int | None
+    validation: float | None
+    """The share of the rows to hold out, if the user gave one."""
 
     def __post_init__(self) -> None:
         require_whole("memory", self.memory, 0)
@@ -41,6 +45,14 @@ class Settings:
         _require_choice("search", self.search, ("auto", None))
         _require_choice("evaluator", self.evaluator, ("auto", "vmap", "loop", "compile"))
         _require_choice("all_subsets", self.all_subsets, (False, True))
+        _require_choice("early_stopping", self.early_stopping, (False, True))
+        if self.batch_size is not None:
+            require_whole("batch_size", self.batch_size, 1)
+            if self.search is None:
+                raise ValueError("batch_size is for the scouts, but search=None sends none")
+        if self.validation is not None:
+            expected = "in (0, 1), the share of the rows to hold out, or else data"
+            require_number("validation", self.validation, expected, lambda x: 0 < x < 1)
 
     @property
     def to_the_letter(self) -> bool:

@@ -1,19 +1,29 @@
 """Reading the variables and the start points from the optimizer's arguments."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .front import Front
 from .layout import Layout, state_tensors
+from .loan import differ
+from .member import Buffers
 from .norms import rebase_norms
 
 
-def read_start(objectives: Callable[..., Any], x0: Any, init: Any) -> tuple[Tensor, Layout | None]:
-    """Return the start points ``[N, n]``, and the layout if the variables are module weights."""
+class Start(NamedTuple):
+    points: Tensor
+    layout: Layout | None
+    """None unless the variables are a module's weights."""
+    buffers: list[Buffers] | None
+    """Each point's own buffers; None for weights that came without any."""
+
+
+def read_start(objectives: Callable[..., Any], x0: Any, init: Any) -> Start:
     if not callable(objectives):
         raise TypeError(
             f"objectives must be a module or a function, got {type(objectives).__name__}"
@@ -25,7 +35,7 @@ def read_start(objectives: Callable[..., Any], x0: Any, init: Any) -> tuple[Tens
         like = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
         if isinstance(x0, Tensor) and x0.is_floating_point():
             like = x0
-        return _matrix(x0, like, "x0"), None
+        return Start(_matrix(x0, like, "x0"), None, None)
     if not isinstance(objectives, nn.Module):
         raise TypeError(
             "a plain function needs x0=; to train a model's weights, pass a module or "
@@ -41,9 +51,12 @@ def read_start(objectives: Callable[..., Any], x0: Any, init: Any) -> tuple[Tens
         )
     own = layout.flatten(state)
     _require_precision(own, "the module's parameters")
+    buffers: list[Buffers] | None = [{}] if init is None else None
+    if isinstance(init, Front):
+        init = [init.state_dict(i) for i in range(len(init))]
     init = [init] if isinstance(init, Mapping | nn.Module) else init
     if isinstance(init, list | tuple) and init and isinstance(init[0], Mapping | nn.Module):
-        init, layout = _from_states(objectives, layout, init, own)
+        init, layout, buffers = _from_states(layout, init, own)
     points = _matrix(
         own if init is None else init, own, "the module's weights" if init is None else "init"
     )
@@ -51,12 +64,12 @@ def read_start(objectives: Callable[..., Any], x0: Any, init: Any) -> tuple[Tens
         raise ValueError(
             f"init must have {len(own)} columns, one per weight, got {points.shape[1]}"
         )
-    return points, layout
+    return Start(points, layout, buffers)
 
 
 def _from_states(
-    module: nn.Module, layout: Layout, members: Any, like: Tensor
-) -> tuple[Tensor, Layout]:
+    layout: Layout, members: Any, like: Tensor
+) -> tuple[Tensor, Layout, list[Buffers]]:
     """Flatten state dicts. The first one supplies the tensors that all members share."""
     states = [m.state_dict() if isinstance(m, nn.Module) else m for m in members]
     for i, state in enumerate(states):
@@ -64,17 +77,33 @@ def _from_states(
             raise TypeError(f"init[{i}] must be a state dict, got {type(state).__name__}")
         layout.require_fit(state, f"init[{i}]")
     fixed = {key: states[0][key].detach().to(own, copy=True) for key, own in layout.fixed.items()}
-    points = []
-    for i, state in enumerate(states):
-        state = rebase_norms(module, state, fixed)
-        for key, shared in fixed.items():
-            if not torch.equal(state[key].to(shared), shared):
-                raise ValueError(
-                    f"init[{i}] differs from init[0] in {key!r}, which is not trainable; "
-                    "all members of a front share such tensors"
-                )
-        points.append(layout.flatten(state).to(like))
-    return torch.stack(points), replace(layout, fixed=fixed)
+    points = torch.stack([layout.flatten(state).to(like) for state in states])
+    return points, replace(layout, fixed=fixed), [own_buffers(state, fixed) for state in states]
+
+
+def own_buffers(state: Mapping[str, Tensor], shared: Mapping[str, Tensor]) -> Buffers:
+    """Return copies of the entries in which a state dict differs from the ``shared`` ones."""
+    theirs = {key: state[key].detach().to(tensor) for key, tensor in shared.items()}
+    return {key: theirs[key].clone() for key in shared if differ(theirs[key], shared[key])}
+
+
+def on_shared_norms(module: nn.Module, start: Start) -> Start:
+    """Fold each member's own batch statistics into its weights; in eval mode it is the same."""
+    layout = start.layout
+    if layout is None or start.buffers is None or not any(start.buffers):
+        return start
+    states = [
+        rebase_norms(module, layout.state_dict(point) | own, layout.fixed)
+        for point, own in zip(start.points, start.buffers, strict=True)
+    ]
+    points = torch.stack([layout.flatten(state) for state in states])
+    return Start(points, layout, [own_buffers(state, layout.fixed) for state in states])
+
+
+def require_shared(buffers: list[Buffers], keys: Collection[str], reason: str) -> None:
+    for i, own in enumerate(buffers):
+        for key in filter(keys.__contains__, own):
+            raise ValueError(f"init[{i}] differs from init[0] in {key!r}, {reason}")
 
 
 def _matrix(given: Any, like: Tensor | None, label: str) -> Tensor:

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from .arrays import Floats
 from .frame import Frame
 from .history import History
+from .member import Archive
 from .pool import Pool
 from .search.step import SearchState
+from .search.stochastic.plan import Plan
+from .volume import hypervolume
 
 
 @dataclass(frozen=True)
@@ -17,12 +20,15 @@ class Gauge:
     scale: Floats
 
     @classmethod
-    def of(cls, frame: Frame, size: int) -> "Gauge":
-        """Take the user's reference, or else leave room around the first front of that size."""
+    def of(cls, frame: Frame, close: bool) -> "Gauge":
+        """Take the user's reference, or else leave room around the front: little if ``close``."""
         if frame.given:
             return cls(frame.horizon, frame.width)
-        scale = frame.scale if size > 1 else frame.width
+        scale = frame.scale if close else frame.width
         return cls(frame.ideal + scale, scale)
+
+    def volume(self, values: Floats) -> float:
+        return hypervolume(values, self.reference, self.scale)
 
 
 @dataclass(frozen=True)
@@ -44,3 +50,13 @@ class State:
     """The front's values when it last improved."""
     idle: int
     """Steps since then."""
+    validation: Archive | None
+    """The nondominated among all members that were scored on the validation data."""
+    plan: Plan | None
+    """What the stochastic search hands to its next step."""
+
+    def result(self, early_stopping: bool) -> Floats:
+        """Return the values of the front that the run would give."""
+        if early_stopping and self.validation:
+            return self.validation.values
+        return self.pool.values[self.history.front]

@@ -11,6 +11,7 @@ from typing import Any
 from torch import nn
 
 from . import problems
+from .data import is_loader
 
 _ARGUMENTS = ("x0", "init", "data", "validation", "bounds", "reference")
 
@@ -35,7 +36,15 @@ def resolve(target: str, n: int | None) -> dict[str, Any]:
         if "objectives" not in found:
             raise ValueError(f"{target} is a dict of arguments, but it lacks 'objectives'")
         return dict(found)
-    given = {key: getattr(found, key, namespace.get(key)) for key in _ARGUMENTS}
+
+    def read(key: str) -> Any:
+        return getattr(found, key, namespace.get(key))
+
+    given = {key: read(key) for key in _ARGUMENTS}
+    if read("early_stopping") is True:
+        # In other files, and beside a loader, batch_size is a name that the file itself uses.
+        size = None if is_loader(given["data"]) else read("batch_size")
+        given |= {"early_stopping": True, "batch_size": size}
     # `from torch.utils import data` and `from torch.nn import init` are not arguments.
     return {"objectives": found} | {
         key: value

@@ -16,7 +16,7 @@ _CHUNK_WORK = 2**21
 
 
 def choose_backend(
-    function: Function, point: Tensor, batch: Batch, evaluator: str
+    function: Function, point: Tensor, batch: Batch, evaluator: str, values_only: bool = False
 ) -> tuple[Backend, int]:
     """Return the backend for the ``evaluator`` setting, and the work of one evaluation.
 
@@ -43,13 +43,15 @@ def choose_backend(
         if evaluator in ("loop", "compile") or (evaluator == "auto" and work > _VMAP_WORK):
             return loop, work
         vectorized = Vectorized(function, max(2, _CHUNK_WORK // work))
-        refusal = _refusal(vectorized, point, batch, values[0])
+        refusal = _refusal(vectorized, point, batch, values[0], values_only)
     if refusal and evaluator == "vmap":
         warnings.warn(f"vmap cannot run these objectives, using the loop: {refusal}", stacklevel=4)
     return loop if refusal else vectorized, work
 
 
-def _refusal(vectorized: Vectorized, point: Tensor, batch: Batch, expected: Tensor) -> str:
+def _refusal(
+    vectorized: Vectorized, point: Tensor, batch: Batch, expected: Tensor, values_only: bool
+) -> str:
     """Say why vmap does not reproduce the loop, or return an empty string if it does."""
     pair = point.expand(2, -1)
     try:
@@ -57,7 +59,8 @@ def _refusal(vectorized: Vectorized, point: Tensor, batch: Batch, expected: Tens
             # An operator without a batching rule only warns, and is slower than the loop.
             warnings.filterwarnings("error", message="There is a performance drop")
             values = vectorized.values(pair, batch)
-            vectorized.jacobians(pair, batch)
+            if not values_only:
+                vectorized.jacobians(pair, batch)
     except Exception as error:
         return f"{type(error).__name__}: {error}"
     same = torch.allclose(values[0], expected, rtol=1e-3, atol=1e-6, equal_nan=True)

@@ -42,7 +42,7 @@ def walk(evaluator: Evaluator, starts: Tensor, aim: Aim, rates: Floats, course: 
     scouts = _Scouts(evaluator, starts, aim, rates)
     with evaluator.function.open(noise=course.seed), np.errstate(all="ignore"):
         while True:
-            with evaluator.data.batches(course.seed + len(scouts.path) + 1) as batches:
+            with evaluator.data.epoch(course.seed + len(scouts.path) + 1) as batches:
                 for batch in batches:
                     scouts.advance(batch)
                     if len(scouts.path) >= course.steps or time.perf_counter() >= course.deadline:

@@ -18,17 +18,24 @@ def centre(count: int, frame: Frame, rng: np.random.Generator) -> Aim:
     return Aim.of(target, frame.scale * lean, _SOFT, 0.1)
 
 
-def ends(count: int, turn: int, frame: Frame, rng: np.random.Generator) -> Aim:
+def ends(
+    count: int,
+    turn: int,
+    frame: Frame,
+    rng: np.random.Generator,
+    tilts: tuple[float, float] = (-2.5, -1),
+) -> Aim:
     """Aim at the best values of some objectives, letting the others rise towards the reference.
 
-    The objectives take turns to be among the former.
+    The objectives take turns to be among the former. The latter keep a weight between the powers
+    of ten in ``tilts``.
     """
     m = len(frame.scale)
     first = (turn + np.arange(count)[:, None]) % m
     rank = np.where(np.arange(m) == first, -1, rng.random((count, m))).argsort(1).argsort(1)
     kept = rank < rng.integers(1, m, (count, 1))
     slack = rng.uniform(0.3, 0.9, (count, 1)) * frame.width
-    tilt = np.where(kept, 0.1, 10 ** rng.uniform(-2.5, -1, (count, 1)))
+    tilt = np.where(kept, 0.1, 10 ** rng.uniform(*tilts, (count, 1)))
     return Aim.of(frame.ideal + slack * ~kept, frame.scale, _SHARPNESS, tilt)
 
 

@@ -1,0 +1,127 @@
+"""Going on from a checkpoint: it must belong to these objectives, and the new settings apply."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .arrays import Floats
+from .assembly import Assembly
+from .checkpoint import decode
+from .evaluator import Evaluator
+from .frame import Frame
+from .layout import Layout, require_same_shapes
+from .member import Archive
+from .settings import Settings
+from .sources import Sources
+from .state import State
+from .validation import first_validated
+
+
+def resume(
+    content: Any,
+    label: str,
+    parts: Assembly,
+    sources: Sources,
+    settings: Settings,
+    reference: Floats | None,
+) -> tuple[Assembly, State]:
+    """Return what goes on from ``content``, or raise a ValueError and change nothing."""
+    function, box = parts.evaluator.function, parts.evaluator.box
+    state, layout, names, stopped_early = decode(content, label, box.lower.device)
+    points = state.pool.points[state.history.live]
+    _require_same_variables(layout, points, function.layout, box.lower, label)
+    if names != function.names:
+        raise ValueError(f"{label} has the objectives {list(names)}, not {list(function.names)}")
+    box.require_inside(points, f"a member of {label}")
+    for member in state.validation.members if state.validation else ():
+        box.require_inside(member.point[None], f"a member of {label}")
+    if any(state.pool.buffers(state.history.live)):
+        if settings.search is None:
+            raise ValueError(
+                f"the members of {label} have their own buffers, which search=None cannot train"
+            )
+        parts = parts._replace(stochastic=True)
+    if sources.share is not None:  # The rows that were held out then must stay held out.
+        parts = parts.on(*sources.split(state.seed, box.lower.device))
+    current = function.layout
+    try:
+        function.adopt(layout)
+        _require_same_values(state, parts.evaluator, label)
+        state, same_rows = _revalidated(state, parts.validator, settings)
+    except BaseException:
+        function.adopt(current)
+        raise
+    if stopped_early != settings.early_stopping or (stopped_early and not same_rows):
+        record = state.result(settings.early_stopping)
+        state = replace(
+            state, frame=None, gauge=None, piloted=False, plan=None, record=record, idle=0
+        )
+    return parts, _with_settings(state, settings, reference)
+
+
+def _require_same_variables(
+    saved: Layout | None, points: Tensor, layout: Layout | None, like: Tensor, label: str
+) -> None:
+    if (saved is None) != (layout is None):
+        kind = "a function of x" if saved is None else "a module's weights"
+        raise ValueError(f"{label} belongs to a model of another shape: it optimizes {kind}")
+    if saved and layout:
+        require_same_shapes(layout.shape_by_key(), saved.shape_by_key(), label)
+        if saved.names != layout.names:
+            raise ValueError(f"{label} trains the parameters {saved.names}, not {layout.names}")
+    if points.shape[1] != len(like):
+        raise ValueError(
+            f"{label} belongs to a model of another shape: "
+            f"it has {points.shape[1]} variables, not {len(like)}"
+        )
+    if points.dtype != like.dtype:
+        raise ValueError(f"{label} holds {points.dtype} points, not {like.dtype}")
+
+
+def _require_same_values(state: State, evaluator: Evaluator, label: str) -> None:
+    """Stored values are never computed again, so they must be those of these objectives."""
+    if change := _change(state.pool.archive(state.history.front), evaluator, state.frame):
+        raise ValueError(
+            f"{label} belongs to other objectives or other data: {change}; to start from its "
+            "members, pass them as init= or x0="
+        )
+
+
+def _revalidated(
+    state: State, validator: Evaluator | None, settings: Settings
+) -> tuple[State, bool]:
+    """Score the members again unless the validation rows are the same; say whether they are."""
+    best = state.validation
+    if validator is None or (best and not _change(best, validator, state.frame)):
+        return state, True
+    state.pool.held_out[:] = np.nan
+    state = replace(state, validation=best and validator.score(best.members).front())
+    return first_validated(state, validator, settings), False
+
+
+def _change(archive: Archive, evaluator: Evaluator, frame: Frame | None) -> str | None:
+    """Measure one member again, and describe the change in its values if there is any."""
+    middle = len(archive) // 2
+    stored, found = archive.values[middle], evaluator.measure([archive.members[middle]])[0]
+    rounding = 1000 * torch.finfo(evaluator.box.lower.dtype).eps
+    slack = rounding * (np.abs(stored) + (frame.unit if frame else 1))
+    slack += 1e-4 * (frame.scale if frame else np.abs(stored))
+    if evaluator.team.any(not (np.abs(found - stored) <= slack).all()):
+        return f"a member saved with the values {stored.tolist()} now has {found.tolist()}"
+    return None
+
+
+def _with_settings(state: State, settings: Settings, reference: Floats | None) -> State:
+    """Let the resuming optimizer's memory and reference take over where they differ."""
+    history, frame = state.history, state.frame
+    history = replace(history, fronts=history.fronts[-max(settings.memory, 1) :])
+    if settings.memory == 0:
+        history = replace(history, reference_set=history.front)
+    if frame and reference is not None and not (frame.given and (reference == frame.horizon).all()):
+        frame = replace(frame, horizon=reference, given=True)
+        frame = frame.fitted(state.result(settings.early_stopping))
+        state = replace(state, frame=frame, gauge=None)
+    return replace(state, history=history)

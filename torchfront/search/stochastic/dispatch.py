@@ -1,0 +1,92 @@
+"""Sending scouts: within the budget, over the ranks, and into the front."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...evaluator import Evaluator
+from ...member import Archive, Member
+from ..aim import Aim
+from .scout import Order, Result, Scout
+from .shampoo import Rates
+
+
+class Dispatcher:
+    """Holds the judge's front while one step adds to it."""
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        scout: Scout,
+        front: Archive,
+        parents: Archive,
+        rng: np.random.Generator,
+    ) -> None:
+        self._evaluator, self._rng = evaluator, rng
+        self.scout, self.front = scout, front
+        self.parents = parents
+        """The nondominated among the start members and the scouts' checks; see ``Plan``."""
+        self.lanes = evaluator.team.size
+        """How many scouts run at once."""
+        self.ends = front.emptied()
+        """Where the scouts ended."""
+        self.work = 0.0
+        """In training steps."""
+
+    def order(self, aim: Aim, rates: Rates, steps: float, among: Archive | None = None) -> Order:
+        """Return an order that starts from the member which is best for ``aim``."""
+        among = self.parents if among is None else among
+        return Order(among.rows(aim.best_of(among.values)), aim, rates, int(steps), self._seed())
+
+    def affordable_steps(self, scouts: int, checks: int) -> float:
+        """Return the training steps that the budget allows each of some scouts."""
+        each = self._evaluator.budget.left / scouts - checks * self.scout.check_evaluations
+        return each / self.scout.step_evaluations
+
+    def send(self, orders: Sequence[Order]) -> list[Archive]:
+        """Carry out the orders, or as much as the budget allows. Return each one's checks."""
+        evaluator = self._evaluator
+        most = self.affordable_steps(len(orders), max(self.scout.checks(o.steps) for o in orders))
+        if most < 1:
+            most = min(self.affordable_steps(len(orders), 1), self.scout.shortest_stretch)
+        if most < 1:
+            evaluator.budget.fall_short()
+        if most < 1 or evaluator.exhausted:
+            return [self.front.emptied()] * len(orders)
+        orders = [order._replace(steps=int(min(order.steps, most))) for order in orders]
+
+        def work(rows: slice) -> list[Result]:
+            return [self.scout.run(order) for order in orders[rows]]
+
+        parts = evaluator.team.share(work, len(orders), evaluator.box.lower.device)
+        results = [result for part in parts for result in part]
+        self._collect(results)
+        self.parents = self.parents.merge(*(result.checks for result in results))
+        self.ends = Archive.join([self.ends, *(result.checks.last() for result in results)])
+        return [result.checks for result in results]
+
+    def offer(self, members: list[Member]) -> None:
+        """Check members whose weights never ran, as many as the budget allows."""
+        evaluator, seed = self._evaluator, self._seed()
+        if (cost := self.scout.check_evaluations) > 0:
+            members = members[: int(min(len(members), max(evaluator.budget.left, 0) / cost))]
+        if not members or evaluator.exhausted:
+            return
+
+        def work(rows: slice) -> Result:
+            return self.scout.check(members[rows], seed)
+
+        self._collect(evaluator.team.share(work, len(members), evaluator.box.lower.device))
+
+    def _collect(self, results: list[Result]) -> None:
+        scout = self.scout
+        for checks, steps in results:
+            self.work += steps + len(checks) * scout.check_steps
+            self._evaluator.budget.used += (
+                steps * scout.step_evaluations + len(checks) * scout.check_evaluations
+            )
+        self.front = self.front.merge(*(result.checks for result in results))
+
+    def _seed(self) -> int:
+        """Seed 0 is the draw that scores members, on which nothing may train."""
+        return int(self._rng.integers(1, 2**31))
