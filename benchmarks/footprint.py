@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from benchmarks.harness import isolated, peak_gigabytes, print_table
+from benchmarks.networks.tasks import Penalized
 from benchmarks.races import METHODS
 from examples import digits
 from torchfront import FPD_NMT, problems
@@ -34,7 +35,7 @@ def on_network(hidden: int, steps: int) -> list[tuple[int, int, int, float]]:
     torch.manual_seed(0)
     images, labels = (column[:300] for column in digits.overlay(*digits.read_digits()))
     net = nn.Sequential(nn.Flatten(), nn.Linear(100, hidden), nn.Tanh(), nn.Linear(hidden, 20))
-    optimizer = FPD_NMT(digits.DigitLosses(net, digits.NAMES), data=(images, labels))
+    optimizer = FPD_NMT(Penalized(digits.DigitLosses(net, digits.NAMES)), data=(images, labels))
     weights, rows = sum(p.numel() for p in net.parameters()), []
     for step in range(1, steps + 1):
         size = optimizer.step().size

@@ -1,6 +1,6 @@
 """Train a front of small networks that each read two overlaid digits.
 
-Twelve hidden units are too few to read both digits perfectly, so the two tasks compete.
+The network is an ordinary one, with dropout and no penalty, and validation rows stop its training.
 The images are scikit-learn's copy of the UCI handwritten digits (Alpaydin and Kaynak).
 """
 
@@ -16,18 +16,15 @@ from torch.nn import functional as F
 import torchfront
 
 NAMES = ("top_left", "bottom_right")
-# Guessing among ten digits costs ln 10 = 2.3, and no worse network is of interest.
-REFERENCE = dict.fromkeys(NAMES, 2.3)
 
 
 class DigitLosses(nn.Module):
     """One cross-entropy per name, for a network that returns ten logits per name."""
 
-    def __init__(self, net: nn.Module, names: Sequence[str], weight_decay: float = 1e-4) -> None:
+    def __init__(self, net: nn.Module, names: Sequence[str]) -> None:
         super().__init__()
         self.net = net
         self.names = names
-        self.weight_decay = weight_decay
 
     def logits(self, images: Tensor) -> Tensor:
         """Return `[rows, tasks, 10]`."""
@@ -35,17 +32,16 @@ class DigitLosses(nn.Module):
 
     def forward(self, images: Tensor, labels: Tensor) -> dict[str, Tensor]:
         logits = self.logits(images)
-        penalty = 0.0
-        if self.weight_decay:
-            penalty = self.weight_decay * sum(p.square().sum() for p in self.parameters())
         return {
-            name: F.cross_entropy(logits[:, task], labels[:, task]) + penalty
+            name: F.cross_entropy(logits[:, task], labels[:, task])
             for task, name in enumerate(self.names)
         }
 
 
 def make_model() -> DigitLosses:
-    net = nn.Sequential(nn.Flatten(), nn.Linear(100, 12), nn.Tanh(), nn.Linear(12, 20))
+    net = nn.Sequential(
+        nn.Flatten(), nn.Linear(100, 64), nn.ReLU(), nn.Dropout(0.2), nn.Linear(64, 20)
+    )
     return DigitLosses(net, NAMES)
 
 
@@ -71,34 +67,37 @@ def overlay(
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=45, help="training time")
+    parser.add_argument("--seconds", type=float, default=45, help="the longest training time")
     parser.add_argument("--steps", type=int, help="stop after this many steps, if sooner")
     parser.add_argument("--out", type=Path, default=Path("runs/digits"), help="folder for results")
     args = parser.parse_args(argv)
     args.out.mkdir(parents=True, exist_ok=True)
 
     torch.manual_seed(0)
+    torch.set_num_threads(1)  # A network this small gains nothing from more.
     images, labels = read_digits()
     # Split before overlaying, so that no held-out digit appears in a training image.
-    train = overlay(images[:1400], labels[:1400])
-    held_out = overlay(images[1400:], labels[1400:])
+    train, validation, test = (
+        overlay(images[rows], labels[rows])
+        for rows in (slice(1100), slice(1100, 1400), slice(1400, None))
+    )
     model = make_model()
 
     with torchfront.FPD_NMT(
-        model, data=train, validation=held_out, reference=REFERENCE, log_dir=args.out
+        model, data=train, validation=validation, early_stopping=True, log_dir=args.out
     ) as optimizer:
         front = optimizer.run(max_seconds=args.seconds, max_steps=args.steps)
-    print(front)
+    print(f"Losses on the validation rows, when the run ended ({optimizer.stop_reason}):\n{front}")
 
-    print(f"\n{'Held-out accuracy':<20}{NAMES[0]:>14}{NAMES[1]:>14}")
+    print(f"\n{'Test accuracy':<20}{NAMES[0]:>14}{NAMES[1]:>14}")
     members = {
         f"best {NAMES[0]}": front.best(NAMES[0]),
         "knee": front.knee(),
         f"best {NAMES[1]}": front.best(NAMES[1]),
     }
     for title, member in members.items():
-        front.load_into(model, member)
-        correct = model.logits(held_out[0]).argmax(2) == held_out[1]
+        front.load_into(model, member).eval()
+        correct = model.logits(test[0]).argmax(2) == test[1]
         first, second = correct.float().mean(0).tolist()
         print(f"{title:<20}{first:>14.1%}{second:>14.1%}")
 

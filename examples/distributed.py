@@ -44,12 +44,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     # One seed for all, so that every process builds the same data and the same network.
     torch.manual_seed(0)
     x = 2 * torch.rand(2000, 2) - 1
-    y = torch.sin(2 * torch.pi * x)
-    # Predicting zero costs 0.5, the mean square of a sine.
+    y = torch.sin(2 * torch.pi * x) + 0.1 * torch.randn_like(x)
+    # Predicting zero costs about 0.5, the mean square of a sine.
     reference = {"first": 0.5, "second": 0.5}
 
     with torchfront.FPD_NMT(
-        TwoWaves(), data=(x, y), reference=reference, distributed=True
+        TwoWaves(), data=(x, y), early_stopping=True, reference=reference, distributed=True
     ) as optimizer:
         front = optimizer.run(max_seconds=args.seconds, max_steps=args.steps, progress=is_first)
 

@@ -23,21 +23,14 @@ REFERENCE = {"loss": 0.7, "gap": 0.12**2}
 class FairLoss(nn.Module):
     """Cross-entropy, and the squared gap between two groups' mean predicted probabilities."""
 
-    def __init__(self, features: int, hidden: int, weight_decay: float = 0.0) -> None:
+    def __init__(self, features: int, hidden: int) -> None:
         super().__init__()
         self.net = nn.Sequential(nn.Linear(features, hidden), nn.Tanh(), nn.Linear(hidden, 1))
-        self.weight_decay = weight_decay
 
     def forward(self, x: Tensor, y: Tensor, group: Tensor) -> dict[str, Tensor]:
         logits = self.net(x).squeeze(1)
         gap = logits.sigmoid() @ (group / group.sum() - (1 - group) / (1 - group).sum())
-        penalty = 0.0
-        if self.weight_decay:
-            penalty = self.weight_decay * sum(p.square().sum() for p in self.parameters())
-        return {
-            "loss": F.binary_cross_entropy_with_logits(logits, y) + penalty,
-            "gap": gap.square() + penalty,
-        }
+        return {"loss": F.binary_cross_entropy_with_logits(logits, y), "gap": gap.square()}
 
 
 def read_arrests() -> tuple[Tensor, Tensor, Tensor]:
@@ -64,17 +57,27 @@ def main(argv: Sequence[str] | None = None) -> None:
     torch.manual_seed(0)
     columns = read_arrests()
     train = tuple(column[:4000] for column in columns)
-    held_out = tuple(column[4000:] for column in columns)
+    test = tuple(column[4000:] for column in columns)
     model = FairLoss(features=6, hidden=4)
 
-    with torchfront.FPD_NMT(model, data=train, reference=REFERENCE, log_dir=args.out) as optimizer:
+    with torchfront.FPD_NMT(
+        model,
+        data=train,
+        validation=0.25,
+        early_stopping=True,
+        reference=REFERENCE,
+        log_dir=args.out,
+    ) as optimizer:
         front = optimizer.run(max_seconds=args.seconds, max_steps=args.steps)
     print(front)
 
     fair = front.best("loss", subject_to={"gap": 0.01**2})
-    tested = front.evaluate(model, held_out)
-    print(f"\n{'On held-out rows':<28}{'loss':>8}{'gap':>8}")
-    for title, member in {"least loss": front.best("loss"), "training gap below 1%": fair}.items():
+    tested = front.evaluate(model, test)
+    print(f"\n{'On test rows':<28}{'loss':>8}{'gap':>8}")
+    for title, member in {
+        "least loss": front.best("loss"),
+        "validation gap below 1%": fair,
+    }.items():
         loss, squared_gap = tested.values[member].tolist()
         print(f"{title:<28}{loss:>8.3f}{squared_gap**0.5:>8.1%}")
 

@@ -2,7 +2,8 @@
 
 The equation is that of a frictionless spring, u'' + u = 0. The measurements are noisy, and come
 from a spring with friction. The front runs from trusting the one to trusting the other, so there is
-no loss weight to choose beforehand.
+no loss weight to choose beforehand. The residual is to be driven down on the grid that we chose,
+and it is what keeps the network from fitting the noise, so this run does not stop early.
 """
 
 import argparse

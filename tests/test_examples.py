@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from examples import design, digits, distributed, fairness, physics
+from torchfront.holdout import hold_out
 
 
 @pytest.fixture
@@ -29,7 +30,8 @@ def numbers_after(title, printed):
 def test_digits_reads_both_held_out_digits(run, tmp_path):
     front, printed = run(digits, steps=3)
     assert front[list(digits.NAMES)].max(axis=1).min() < 1
-    assert min(numbers_after("knee", printed)) > 60
+    assert "Test accuracy" in printed
+    assert min(numbers_after("knee", printed)) > 85
     assert list(tmp_path.rglob("events.out.tfevents.*"))
     assert f"tensorboard --logdir {tmp_path.parent} " in printed
 
@@ -47,7 +49,8 @@ def test_fairness_saves_a_model_that_meets_the_constraint(run, tmp_path):
     run(fairness, steps=4)
     model = fairness.FairLoss(features=6, hidden=4)
     model.load_state_dict(torch.load(tmp_path / "fair.pt", weights_only=True))
-    x, y, group = (column[:4000] for column in fairness.read_arrests())
+    train = tuple(column[:4000] for column in fairness.read_arrests())
+    x, y, group = hold_out(train, 0.25, seed=0)[1]
     released = model.net(x).squeeze(1).sigmoid()
     assert abs(released[group == 1].mean() - released[group == 0].mean()) < 0.0101
     assert (

@@ -11,6 +11,8 @@ from torch.utils.data import DataLoader
 from benchmarks.networks.data import minibatches, read_adult, read_mnist
 from examples import digits, fairness, physics
 
+# Guessing among ten digits costs ln 10 = 2.3, and no worse network is of interest.
+DIGITS_REFERENCE = dict.fromkeys(digits.NAMES, 2.3)
 # A coin flip costs ln 2 = 0.7, and the sexes' rates of high salaries are 0.2 apart.
 ADULT_REFERENCE = {"loss": 0.7, "gap": 0.04}
 
@@ -36,10 +38,25 @@ class Task:
     seconds: float = 10.0
 
 
+class Penalized(nn.Module):
+    """Adds weight decay to each objective, so that a training loss has a minimum."""
+
+    def __init__(self, losses: nn.Module) -> None:
+        super().__init__()
+        self.losses = losses
+
+    def forward(self, *batch: Tensor) -> dict[str, Tensor]:
+        penalty = 1e-4 * sum(p.square().sum() for p in self.parameters())
+        return {name: loss + penalty for name, loss in self.losses(*batch).items()}
+
+
 def two_digits(folder: Path | None, seed: int) -> Task:
     torch.manual_seed(seed)
     data = digits.overlay(*digits.read_digits())
-    return Task(digits.make_model(), data, digits.REFERENCE, (0.05, 0.1, 0.2))
+    net = nn.Sequential(nn.Flatten(), nn.Linear(100, 12), nn.Tanh(), nn.Linear(12, 20))
+    return Task(
+        Penalized(digits.DigitLosses(net, digits.NAMES)), data, DIGITS_REFERENCE, (0.05, 0.1, 0.2)
+    )
 
 
 def three_digits(folder: Path | None, seed: int) -> Task:
@@ -48,13 +65,18 @@ def three_digits(folder: Path | None, seed: int) -> Task:
     names = ("top_left", "middle", "bottom_right")
     # ReLU, so that not every full-batch task is smooth.
     net = nn.Sequential(nn.Flatten(), nn.Linear(144, 16), nn.ReLU(), nn.Linear(16, 30))
-    return Task(digits.DigitLosses(net, names), data, dict.fromkeys(names, 2.3), (0.01, 0.02, 0.04))
+    return Task(
+        Penalized(digits.DigitLosses(net, names)),
+        data,
+        dict.fromkeys(names, 2.3),
+        (0.01, 0.02, 0.04),
+    )
 
 
 def adult(folder: Path | None, seed: int) -> Task:
     torch.manual_seed(seed)
     data = tuple(column[:8000] for column in read_adult(folder))
-    model = fairness.FairLoss(data[0].shape[1], hidden=14, weight_decay=1e-4)
+    model = Penalized(fairness.FairLoss(data[0].shape[1], hidden=14))
     return Task(model, data, ADULT_REFERENCE, (0.03, 0.1, 0.3))
 
 
@@ -82,9 +104,9 @@ def mnist(folder: Path | None, seed: int) -> Task:
         *(nn.Conv2d(10, 20, 5), nn.MaxPool2d(2), nn.ReLU()),
         *(nn.Flatten(), nn.Linear(500, 50), nn.ReLU(), nn.Linear(50, 20)),
     )
-    model = digits.DigitLosses(lenet, digits.NAMES, weight_decay=0.0)
+    model = digits.DigitLosses(lenet, digits.NAMES)
     loader = minibatches(train, 64)
-    return Task(model, loader, digits.REFERENCE, (0.005, 0.01, 0.02), held_out, seconds=30.0)
+    return Task(model, loader, DIGITS_REFERENCE, (0.005, 0.01, 0.02), held_out, seconds=30.0)
 
 
 def _split(columns: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
