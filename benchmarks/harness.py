@@ -3,7 +3,7 @@
 import multiprocessing
 import resource
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -24,6 +24,20 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, initializer=warm_up) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def in_processes(
+    function: Callable[[Any], Any], jobs: Iterable[Any], workers: int
+) -> Iterator[Any]:
+    """Yield each job's result in order, from processes of one thread each."""
+    if workers == 1:
+        torch.set_num_threads(1)
+        yield from map(function, jobs)
+        return
+    # A forked child can hang in the thread pool that torch has already started here.
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(workers, context, torch.set_num_threads, (1,)) as pool:
+        yield from pool.map(function, jobs)
 
 
 def peak_gigabytes() -> float:

@@ -60,7 +60,7 @@ def sweep(
         adam = torch.optim.Adam(module.parameters(), betas=BETAS, fused=True)
         deadline = clock() + seconds
         while (remaining := deadline - clock()) > 0:
-            adam.param_groups[0]["lr"] = learning_rate * _schedule(1 - remaining / seconds)
+            adam.param_groups[0]["lr"] = learning_rate * schedule(1 - remaining / seconds)
             values = module(*next(batches))
             adam.zero_grad()
             scalarize(weight * torch.stack([values[name] for name in task.reference])).backward()
@@ -69,7 +69,7 @@ def sweep(
     return members
 
 
-def _schedule(progress: float) -> float:
+def schedule(progress: float) -> float:
     """Rise, hold and fall to zero, which permits a high rate and leaves no noise at the end."""
     return min(progress / WARMUP_SHARE, 1, (1 - progress) / DECAY_SHARE)
 

@@ -38,8 +38,8 @@ def tables(results: Results) -> str:
         comparisons.append([task, *_compare(own, medians)])
     return "\n\n".join(
         [
-            _markdown(["Hypervolume", *TITLES.values()], scores),
-            _markdown(["Comparison", *COMPARISONS], comparisons),
+            markdown(["Hypervolume", *TITLES.values()], scores),
+            markdown(["Comparison", *COMPARISONS], comparisons),
         ]
     )
 
@@ -82,6 +82,6 @@ def _ratio(numerator: float | None, denominator: float | None) -> str:
     return f"{numerator / denominator:.3f}" if numerator is not None and denominator else MISSING
 
 
-def _markdown(header: list[str], rows: list[list[str]]) -> str:
+def markdown(header: list[str], rows: list[list[str]]) -> str:
     rule = ["---", *["---:"] * (len(header) - 1)]
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, rule, *rows])

@@ -1,0 +1,1 @@
+"""One early-stopped torchfront run against early-stopped peers, on rows that none of them saw."""
