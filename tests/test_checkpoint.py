@@ -1,13 +1,24 @@
 import subprocess
 import sys
+from fractions import Fraction
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.utils import serialization
 
-from tests.cases import TwoTargets, assert_same_bits, bowls, on_problem, regression, seeded_run
-from torchfront import FPD, FPD_NMT, Front, storage
+from tests.cases import (
+    TwoTargets,
+    assert_same_bits,
+    bowls,
+    loader,
+    on_problem,
+    regression,
+    seeded_run,
+)
+from torchfront import FPD, FPD_NMT, Front, Objectives, storage
 
 DATA = Path(__file__).parent / "data"
 # The steps between two resumes; a stochastic step is a long one.
@@ -96,6 +107,75 @@ def test_run_saves_at_the_start_between_steps_and_at_the_end(tmp_path):
     saved_step()
     optimizer.run(2, callback=saved_step, checkpoint=path, checkpoint_seconds=0)
     assert seen == [0, 0, 2, 3, 4]
+
+
+@pytest.mark.parametrize("early", [False, True])
+def test_numpy_numbers_as_settings_and_budgets_can_be_loaded(early, tmp_path):
+    whole = {name: np.int64(9) for name in ("memory", "max_points", "seed", "batch_size")}
+    real = {"sigma": np.float32(1e-6), "validation": np.float32(0.25), "delta": Fraction(1, 2)}
+
+    def build():
+        options = {"early_stopping": np.bool_(early), "search": np.str_("auto"), **whole, **real}
+        return FPD_NMT(TwoTargets(nn.Linear(3, 1)), data=regression(), **options)
+
+    budgets = np.int64(2), np.float64(1e3), np.int64(300)
+    front, resumed = build().run(*budgets, checkpoint=tmp_path / "state.pt"), build()
+    resumed.load(tmp_path / "state.pt")
+    assert_same_bits(resumed.front, front)
+    Front(front.points, front.values, np.array(["a", "b"])).save(tmp_path / "front.pt")
+    assert Front.load(tmp_path / "front.pt").names == ("a", "b")
+
+
+@pytest.mark.parametrize("setting", [{"save.compute_crc32": False}, {"load.mmap": True}])
+def test_torchs_own_file_settings_change_nothing(setting, tmp_path):
+    optimizer, ours, theirs = network(), tmp_path / "ours.pt", tmp_path / "theirs.pt"
+    with serialization.config.patch(setting):
+        front = optimizer.run(1, checkpoint=ours)
+        torch.save(optimizer.state_dict(), theirs)
+        for path in (ours, theirs):
+            optimizer.load(path)
+            assert_same_bits(optimizer.front, front)
+        flip_a_weight(ours)
+        with pytest.raises(ValueError, match="damaged"):
+            optimizer.load(ours)
+
+
+def as_version_1(state):
+    later = ("buffers", "validation", "plan", "early_stopping")
+    state["layout"].pop("loss_keys")
+    return {key: state[key] for key in state if key not in later} | {"version": 1}
+
+
+def test_a_format_1_checkpoint_of_batch_means_is_scored_again():
+    def roots(net, x, y):
+        return (net(x) - y).square().mean(0).sqrt()
+
+    objectives = Objectives(nn.Linear(3, 1), roots)
+    optimizer = FPD_NMT(objectives, data=loader())
+    front, state = optimizer.run(1), as_version_1(optimizer.state_dict())
+    state["members"]["values"] *= 0.98
+    with pytest.warns(UserWarning, match="were scored again"):
+        optimizer.load_state_dict(state)
+    torch.testing.assert_close(optimizer.front.values, front.values)
+    assert optimizer.run(1).hypervolume((3, 3)) > front.hypervolume((3, 3))
+
+
+def test_a_format_1_checkpoint_goes_on_to_train_the_losss_parameters():
+    class Shifted(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.shift = nn.Parameter(torch.zeros(2), requires_grad=False)
+
+        def forward(self, net, x, y):
+            return (net(x) + self.shift - y - 1).square().mean(0)
+
+    objectives = Objectives(nn.Linear(3, 1, bias=False), Shifted())
+    old = FPD_NMT(objectives, data=regression())
+    front = old.run(1)
+    new = FPD_NMT(objectives.requires_grad_(), data=regression())
+    new.load_state_dict(as_version_1(old.state_dict()))
+    assert torch.equal(new.front.values, front.values)
+    assert new.run(2).values.amin(0).max() < 0.01 < 0.5 < front.values.min()
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):

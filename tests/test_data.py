@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import BatchSampler, DataLoader, IterableDataset, RandomSampler, TensorDataset
 
 from tests.cases import TwoTargets, assert_reference_set, assert_same_bits, loader, regression
-from torchfront import FPD_NMT, Objectives
+from torchfront import FPD_NMT, Objectives, loaders
 from torchfront.data import Data
 
 
@@ -42,7 +42,7 @@ def test_a_seed_fixes_the_batches(kind):
     data = Data(LOADERS[kind](), torch.device("cpu"))
 
     def order(seed):
-        with data.batches(seed) as batches:
+        with data.epoch(seed) as batches:
             return [batch.content[0][:, 0].tolist() for batch in batches]
 
     assert data.census == (4, 50)
@@ -82,7 +82,8 @@ def test_dict_batches_go_by_keyword_or_whole(fn):
         torch.testing.assert_close(FPD_NMT(Objectives(model, fn), data=data).front.values, expected)
 
 
-def test_only_a_few_batches_are_alive_at_once():
+def test_only_a_few_batches_are_alive_at_once_if_all_would_not_fit(monkeypatch):
+    monkeypatch.setattr(loaders, "_KEPT_BYTES", 0)
     alive, most = weakref.WeakSet(), []
 
     def collate(rows):

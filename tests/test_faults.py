@@ -1,9 +1,12 @@
+import signal
+import sys
 import warnings
 
 import pytest
 import torch
 
-from tests.cases import TwoTargets, assert_same_bits, bowls, loader, regression
+from tests.cases import TwoTargets, assert_same_bits, bowls, loader, on_problem, regression
+from tests.conftest import needs_qpth
 from torchfront import FPD, FPD_NMT
 
 
@@ -82,3 +85,47 @@ def test_an_error_in_the_users_code_is_not_taken_for_a_refusal_of_vmap():
     with pytest.raises(RuntimeError, match="inconsistent tensor size") as caught:
         FPD(broken, x0=[1.0, 2.0])
     assert caught.value.__context__ is None
+
+
+@needs_qpth
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("place", ["factor_kkt", "lu_hack"])
+def test_a_signal_inside_qpths_bare_except_still_ends_the_run(number, place, monkeypatch):
+    optimizer = on_problem("CEC09_8", 5, search=None, solver="qpth")
+    inner, calls = sys.modules["qpth.solvers.pdipm.batch"], []
+    original = getattr(inner, place)
+
+    def interrupted(*args):
+        calls.append(None)
+        if len(calls) == {"factor_kkt": 2, "lu_hack": 1}[place]:  # The first that qpth guards.
+            signal.raise_signal(number)
+        return original(*args)
+
+    monkeypatch.setattr(inner, place, interrupted)
+    before = signal.signal(number, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            optimizer.run(3)
+        assert signal.getsignal(number) is signal.default_int_handler
+    finally:
+        signal.signal(number, before)
+
+
+def test_a_signal_waits_until_vmap_is_left_unless_it_comes_again():
+    events, repeats = [], 0
+
+    def objectives(x):
+        for _ in range(repeats):
+            signal.raise_signal(signal.SIGINT)
+            events.append("went on")
+        return bowls(x)
+
+    optimizer = FPD(objectives, x0=[3.0], evaluator="vmap")
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        for repeats in (1, 5):  # noqa: B007
+            with pytest.raises(KeyboardInterrupt):
+                optimizer.step()
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert events == ["went on"] * 2

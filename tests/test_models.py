@@ -5,7 +5,9 @@ import functools
 
 import pytest
 import torch
+from functorch.compile import make_boxed_func
 from torch import nn
+from torch._dynamo.backends.common import aot_autograd
 from torch.nn import functional as F
 from torch.nn.utils import parametrizations, prune
 from torch.utils.data import DataLoader, TensorDataset
@@ -279,3 +281,36 @@ def test_a_compiled_model_gives_the_loops_front_and_is_traced_once_a_mode(traini
     torch.testing.assert_close(compiled.values, plain.values)
     assert len(graphs) == 1 + training
     assert fingerprint(model) == before
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_compiled_model_takes_a_short_last_batch(monkeypatch):
+    torch.compiler.reset()
+    donated = []
+
+    def compiler(graph, inputs):
+        # What the real compiler is told that it may overwrite after one backward pass.
+        donated.extend(torch._guards.TracingContext.get().fw_metadata.bw_donated_idxs or [])
+        return make_boxed_func(graph)
+
+    backend = aot_autograd(fw_compiler=compiler)
+    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=backend))
+    model, data = TwoTargets(), DataLoader(TensorDataset(*regression()), 32)
+    compiled, plain = (
+        FPD_NMT(model, data=data, evaluator=name, search=None, reference=(9, 9)).run(2)
+        for name in ("compile", "loop")
+    )
+    torch.testing.assert_close(compiled.values, plain.values)
+    assert donated == []
+
+
+def test_evaluate_takes_the_same_path_through_a_padded_transformer():
+    def losses(net, x, mask, y):
+        return (net[1](net[0](x, src_key_padding_mask=mask).mean(1)) - y).square().mean(0)
+
+    encoder = nn.TransformerEncoder(nn.TransformerEncoderLayer(4, 2, 8, batch_first=True), 1)
+    objectives = Objectives(nn.ModuleList([encoder, nn.Linear(4, 2)]).eval(), losses)
+    data = torch.randn(8, 6, 4), torch.arange(6) >= torch.randint(2, 7, (8, 1)), torch.randn(8, 2)
+    front = FPD_NMT(objectives, data=data, max_points=5).run(1)
+    torch.testing.assert_close(front.evaluate(objectives, data).values, front.values)
+    torch.testing.assert_close(front.load_into(objectives, 0)(*data), front.values[0])

@@ -15,6 +15,11 @@ def to_host(tensor: Tensor) -> Floats:
     return tensor.numpy(force=True).astype(np.float64)
 
 
+def as_index(rows: np.ndarray, device: torch.device) -> Tensor:
+    """Return an int64 tensor, which torch asks for where NumPy's default may be int32."""
+    return torch.from_numpy(np.ascontiguousarray(rows, dtype=np.int64)).to(device)
+
+
 def from_host(array: Floats, like: Tensor) -> Tensor:
     """Return an array as a tensor of the dtype and on the device of ``like``, in one transfer."""
-    return torch.from_numpy(array).to(like.device, like.dtype)
+    return torch.from_numpy(array).to(like.dtype).to(like.device)

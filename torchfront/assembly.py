@@ -1,15 +1,17 @@
 """From the user's arguments to evaluators and a first state, with every early check."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from .arrays import Floats
+from .arrays import Floats, to_host
 from .backends import Loop
+from .batching import settle_scoring
 from .behaviour import observe
 from .box import Box
 from .capacity import require_memory
@@ -27,12 +29,14 @@ from .search.effort import Effort
 from .search.scouts import Memory
 from .search.step import SearchState
 from .settings import Settings
+from .slopes import compare_slopes
 from .sources import Sources
 from .start import Start, on_shared_norms, own_buffers, read_start, require_shared
 from .state import State
 from .team import Team
 from .trial import choose_backend
 from .validation import first_validated
+from .warn import warn
 
 
 class Assembly(NamedTuple):
@@ -40,11 +44,20 @@ class Assembly(NamedTuple):
     validator: Evaluator | None
     stochastic: bool
     """Whether stochastic scouts do all of the training."""
+    seed: int
+    """By which any share of the rows was held out."""
 
-    def on(self, data: Data, validation: Data | None) -> "Assembly":
-        """Return the same on another split of the same rows."""
-        validator = self.validator.reading(validation) if self.validator and validation else None
-        return Assembly(self.evaluator.reading(data), validator, self.stochastic)
+    def split_anew(self, sources: Sources, seed: int, member: Member) -> "Assembly":
+        """Return the same with the rows that another seed holds out."""
+        if sources.share is None or seed == self.seed:
+            return self
+        function, box = self.evaluator.function, self.evaluator.box
+        data, validation = sources.split(seed, box.lower.device)
+        assert self.validator is not None and validation is not None
+        for part in (data, validation):
+            settle_scoring(function, part, member, box)
+        evaluator, validator = self.evaluator.reading(data), self.validator.reading(validation)
+        return Assembly(evaluator, validator, self.stochastic, seed)
 
 
 def assemble(
@@ -71,27 +84,44 @@ def assemble(
     data = sources.in_minibatches(data, function, point)
     if layout and function.module:
         function.adopt(calibrated(function.module, layout, function, point, data))
-    start, stochastic = _choose_training(function, start, data, box, settings)
+    habits = observe(function, point, data.first_of_training(), box)
+    values = settle_scoring(function, data, Member(point, {}), box)
+    if warn_unless_repeatable(function, point, data):
+        habits += _gradient_habits(function, point, data, box, settings)
+    start, stochastic = _choose_training(function, start, data, habits, settings)
     box.require_inside(start.points, "the start")
-    warn_unless_repeatable(function, point, data)
-    first = data.first()
-    require_gradients(function, point, first, box, stochastic)
-    backend, work = choose_backend(function, point, first, settings.evaluator, stochastic)
-    evaluator = Evaluator(function, data, box, team, backend, work)
+    require_gradients(
+        function, point, data.first_of_training() if stochastic else data.first(), box, stochastic
+    )
+    # Stochastic scouts go one by one, so vmap is not worth a trial.
+    setting = "loop" if stochastic and settings.evaluator == "auto" else settings.evaluator
+    choice = choose_backend(function, point, data.first(), setting, values_only=stochastic)
+    evaluator = Evaluator(function, data, box, team, choice)
+    if validation:
+        settle_scoring(function, validation, Member(point, {}), box)
     validator = evaluator.on(validation, point) if validation else None
     if stochastic:
-        starts = evaluator.score(_fitted(start, evaluator))
+        starts = _scored(_fitted(start, evaluator), evaluator, values if start.buffers else None)
     else:
         members = tuple(Member(point, {}) for point in start.points)
         starts = Archive(members, evaluator.values(start.points))
     state = first_validated(_first_state(evaluator, starts, seed), validator, settings)
     state = replace(state, record=state.result(settings.early_stopping))
-    return Assembly(evaluator, validator, stochastic), state
+    return Assembly(evaluator, validator, stochastic, seed), state
+
+
+def _scored(members: list[Member], evaluator: Evaluator, first: Floats | None) -> Archive:
+    """Score the start members, sparing a pass over the data if the first one's values are known."""
+    if first is None:
+        return evaluator.score(members)
+    evaluator.budget.used += 1
+    rounded = to_host(torch.from_numpy(first).to(evaluator.function.dtype))
+    return Archive.join([Archive((members[0],), rounded[None]), evaluator.score(members[1:])])
 
 
 def _in_accepted_dtype(starts: Tensor, objectives: Callable[..., Any], data: Data) -> Tensor:
     """Lists and arrays become float64, unless the objectives only run in float32."""
-    function, batch = Function(objectives, None, starts.device), data.first().copy()
+    function, batch = Function(objectives, None, starts.device), data.first_of_training().copy()
     for points in (starts, starts.float()):
         try:
             with function.open():
@@ -104,23 +134,42 @@ def _in_accepted_dtype(starts: Tensor, objectives: Callable[..., Any], data: Dat
     return starts
 
 
+def _gradient_habits(
+    function: Function, point: Tensor, data: Data, box: Box, settings: Settings
+) -> list[str]:
+    """Warn of gradients that disagree with the values, unless stochastic scouts can use them."""
+    off, reversed_ = compare_slopes(function, point, data.first_of_training(), box)
+    trainable = function.module is not None and settings.search is not None
+    if reversed_.any():
+        warn(
+            f"the gradient of {list(compress(function.names, reversed_))} points downhill, as "
+            "under gradient reversal, but members are chosen by their values: the front keeps "
+            "the lowest, and not those that fool an adversary; make your aim an objective",
+        )
+    elif off.any() and not (trainable or (settings.early_stopping and settings.search)):
+        warn(
+            f"the gradient of {list(compress(function.names, off))} is not the slope of its "
+            "values, as with a straight-through estimator or a detach(), so line searches will "
+            "stop short",
+        )
+    return ["has a surrogate gradient"] if off.any() and trainable else []
+
+
 def _choose_training(
-    function: Function, start: Start, data: Data, box: Box, settings: Settings
+    function: Function, start: Start, data: Data, habits: list[str], settings: Settings
 ) -> tuple[Start, bool]:
     """Say whether stochastic scouts must train; if not, leave no member buffers of its own."""
-    habits = observe(function, start.points[0], data.first_of_training(), box)
     searching, module = settings.search is not None, function.module
     if module and start.buffers:
         frozen = parameter_keys(module) - function.written
         require_shared(start.buffers, frozen, "a frozen parameter, which all members share")
-    if searching and (habits or settings.early_stopping):
+    if searching and (habits or settings.early_stopping or not data.trains_as_it_scores):
         return start, True
     if habits:
-        warnings.warn(
+        warn(
             f"the model {' and '.join(habits)}, but with search=None it is trained in eval mode, "
             "on one random draw and with fixed buffers; leave search at its default to train it "
             "as it is written",
-            stacklevel=5,
         )
     shared = on_shared_norms(module, start) if module else start
     if not any(shared.buffers or ()):
@@ -153,7 +202,7 @@ def _fitted(start: Start, evaluator: Evaluator) -> list[Member]:
 
 def _first_state(evaluator: Evaluator, starts: Archive, seed: int) -> State:
     """Keep the nondominated start members."""
-    usable = _finite_rows(starts.values, evaluator.function.names)
+    usable = _finite_rows(starts.values, evaluator.function.names, evaluator.data.in_batches)
     front = starts.rows(usable[nondominated(starts.values[usable])])
     _require_same_objectives(evaluator, front.members[0])
     pool = Pool(front.members[0].point, front.values.shape[1])
@@ -175,17 +224,18 @@ def _first_state(evaluator: Evaluator, starts: Archive, seed: int) -> State:
     )
 
 
-def _finite_rows(values: Floats, names: tuple[str, ...]) -> np.ndarray:
+def _finite_rows(values: Floats, names: tuple[str, ...], in_batches: bool) -> np.ndarray:
     finite = np.isfinite(values)
     usable = np.flatnonzero(finite.all(1))
     if len(usable) < len(values):
         culprits = [name for name, fine in zip(names, finite.all(0), strict=True) if not fine]
         if len(usable) == 0:
-            raise ValueError(f"no start point has finite values: {culprits} gave NaN or infinity")
+            raise ValueError(
+                f"no start point has finite values: {culprits} gave NaN or infinity"
+                + (" on some of the batches" if in_batches else "")
+            )
         dropped = len(values) - len(usable)
-        warnings.warn(
-            f"dropped {dropped} start points at which {culprits} are not finite", stacklevel=5
-        )
+        warn(f"dropped {dropped} start points at which {culprits} are not finite")
     return usable
 
 

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from .arrays import Floats, from_host, to_host
-from .data import Batch
 from .function import Function
+from .loaders import Batch
 from .objectives import Output, as_vector
+from .signals import signals_held
 
 Weigh = Callable[[Floats, slice], Floats]
 """Given the values of some rows of the points, return the weights of their objectives."""
@@ -45,29 +46,44 @@ class Loop:
     def values(self, points: Tensor, batch: Batch) -> Tensor:
         # The graph is built here too: forward may call autograd, and attention layers switch
         # to kernels with other rounding when nothing requires a gradient.
-        outputs = (self._function(self._leaves(point), batch) for point in points.clone())
+        outputs = (self._function(self.leaves(point), batch) for point in points.clone())
         return torch.stack([as_vector(output).detach() for output in outputs])
 
     def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
         pieces = []
         for point in points.clone():
-            leaves = self._leaves(point)
+            leaves = self.leaves(point)
             outputs = list(self._function(leaves, batch))
             for j, output in enumerate(outputs, start=1):
                 pieces += _pull_back(output, None, leaves, keep=j < len(outputs))
-        return torch.cat(pieces).view(len(points), -1, points.shape[1])
+        return self._function.hooked(torch.cat(pieces).view(len(points), -1, points.shape[1]))
 
     def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
-        values, pieces = np.empty((len(points), len(self._function.names))), []
-        for i, point in enumerate(points.clone()):
-            leaves = self._leaves(point)
-            output = as_vector(self._function(leaves, batch))
-            values[i] = output.tolist()
-            weights = from_host(weigh(values[i : i + 1], slice(i, i + 1))[0], output)
-            pieces += _pull_back(output, weights, leaves)
-        return values, torch.cat(pieces).view_as(points)
+        def one(point: Tensor, row: slice) -> tuple[Floats, Tensor]:
+            return self.gradient(
+                self.leaves(point), batch, lambda found: weigh(found[None], row)[0]
+            )
 
-    def _leaves(self, point: Tensor) -> list[Tensor]:
+        pairs = [one(point, slice(i, i + 1)) for i, point in enumerate(points.clone())]
+        values, gradients = zip(*pairs, strict=True)
+        return np.array(values), torch.stack(gradients)
+
+    def gradient(
+        self, leaves: list[Tensor], batch: Batch, weigh: Callable[[Floats], Floats]
+    ) -> tuple[Floats, Tensor]:
+        """Do ``gradients`` for one point, whose leaves a caller may keep from step to step."""
+        output = self._function(leaves, batch)
+        vector = as_vector(output)
+        values = np.array(vector.tolist())
+        weights = weigh(values)
+        if not isinstance(output, Tensor) and 0 < np.isnan(values).sum() < len(values):
+            # Even without weight, the NaN of an objective that this batch leaves undefined spreads.
+            kept = np.flatnonzero(~np.isnan(values))
+            vector, weights = as_vector([output[j] for j in kept]), weights[kept]
+        pieces = _pull_back(vector, from_host(weights, vector), leaves)
+        return values, self._function.hooked(torch.cat(pieces))
+
+    def leaves(self, point: Tensor) -> list[Tensor]:
         return [
             piece.requires_grad_(self._tracked) for piece in self._function.split(point.detach())
         ]
@@ -90,32 +106,22 @@ class Vectorized:
         rows = []
         for j, column in enumerate(columns, start=1):
             rows += _pull_back(column, torch.ones_like(column), [leaf], keep=j < len(columns))
-        return torch.stack([row.view_as(points) for row in rows], dim=1)
+        return self._function.hooked(torch.stack([row.view_as(points) for row in rows], dim=1))
 
     def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
         leaf = points.clone().requires_grad_()
         output = as_vector(self._forward(leaf, batch))
         values = to_host(output)
         weights = from_host(weigh(values, slice(0, len(points))), output)
-        return values, _pull_back(output, weights, [leaf])[0].view_as(points)
+        (gradients,) = _pull_back(output, weights, [leaf])
+        return values, self._function.hooked(gradients.contiguous().view_as(points))
 
     def _forward(self, points: Tensor, batch: Batch) -> Output:
         def one(point: Tensor) -> Output:
             return self._function(self._function.split(point), batch)
 
-        return torch.vmap(one, randomness="same")(points)
-
-
-def weighted_gradient(output: Output, weights: Floats, leaves: list[Tensor]) -> Tensor:
-    """Return the flat gradient of ``weights · output``.
-
-    An objective without weight is left out where the graphs are apart, so that its NaN is too.
-    """
-    if not isinstance(output, Tensor) and weights.any():
-        kept = np.flatnonzero(weights)
-        output, weights = [output[j] for j in kept], weights[kept]
-    vector = as_vector(output)
-    return torch.cat(_pull_back(vector, from_host(weights, vector), leaves))
+        with signals_held():
+            return torch.vmap(one, randomness="same")(points)
 
 
 def _pull_back(

@@ -1,6 +1,5 @@
 """Finding out, by running it, whether a model does more in training than compute a function."""
 
-import warnings
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -8,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import Floats, from_host
+from .arrays import Floats
 from .backends import Loop
 from .box import Box
-from .data import Batch
 from .function import Function
+from .loaders import Batch
 from .randomness import Noise
+from .warn import warn
 
 # Beyond the rounding by which two kernels for one layer may differ.
 _TOLERANCE = 1e-4
@@ -39,10 +39,9 @@ def observe(function: Function, point: Tensor, batch: Batch, box: Box) -> list[s
             first = _call(function, point, batch, training=True)
         except Exception as error:
             trains = False
-            warnings.warn(
+            warn(
                 f"the objectives fail in training mode ({type(error).__name__}: {error}), so the "
                 "model is trained in eval mode; call its eval() if that is what you want",
-                stacklevel=5,
             )
     # A forward that seeds a generator itself leaves it in one state, whatever it found.
     noisy = first.drawn and first.drawn & first.noise.differences(
@@ -72,8 +71,7 @@ def _call(function: Function, point: Tensor, batch: Batch, training: bool, seed:
 
 def _disagree_nearby(function: Function, point: Tensor, batch: Batch, box: Box) -> bool:
     """Look again off the start, where a layer of zeros may hide all that comes before it."""
-    noise = from_host(np.random.default_rng(0).standard_normal(len(point)), point)
-    nearby = box.clamp(point + 0.1 * (point.abs() + 0.1) * noise)
+    nearby = box.nearby(point)
     with suppress(Exception):  # The objectives need not be defined there.
         return _disagree(*(_call(function, nearby, batch, mode) for mode in (True, False)))
     return False

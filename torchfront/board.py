@@ -4,7 +4,6 @@ import json
 import math
 import os
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from .events import EventFile
 from .report import StepReport
 from .search.stochastic.shampoo import Rates
 from .state import Gauge, State
+from .warn import warn
 
 _DRAWING_SHARE = 0.07
 _FIRST_DRAWING_SECONDS = 0.5  # A guess that includes loading matplotlib.
@@ -130,4 +130,4 @@ class Board:
             self._file, self._retry_at = None, time.perf_counter() + _RETRY_SECONDS
             if first:
                 message = f"cannot write the TensorBoard log in {self._folder} ({error})"
-                warnings.warn(f"{message}; training goes on", RuntimeWarning, stacklevel=2)
+                warn(f"{message}; training goes on", RuntimeWarning)

@@ -4,8 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from .arrays import from_host
+from .precision import precise
 
 
 @dataclass(frozen=True)
@@ -46,8 +50,14 @@ class Box:
         """Return the float64 bounds on a step from each of ``points``, or None without bounds."""
         if self.is_open:
             return None
-        points = points.double()
-        return self.lower.double() - points, self.upper.double() - points
+        points = precise(points)
+        return precise(self.lower) - points, precise(self.upper) - points
+
+    def nearby(self, point: Tensor, share: float = 0.1) -> Tensor:
+        """Return a point for trials. At the start itself, zeros or a symmetry may hide a fault."""
+        noise = from_host(np.random.default_rng(0).standard_normal(len(point)), point)
+        reach = (point.abs() + 0.1).minimum(self.upper - self.lower) * share
+        return self.clamp(point + reach * noise)
 
     def inset(self, points: Tensor) -> Tensor:
         """Move the coordinates that lie on a bound just inside, where slopes are finite."""

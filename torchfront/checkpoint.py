@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .data import map_tensors
 from .frame import Frame
 from .function import Function
 from .history import History
@@ -18,9 +17,10 @@ from .search.scouts import Memory
 from .search.step import SearchState
 from .search.stochastic.plan import Plan
 from .search.stochastic.shampoo import Rates
-from .settings import Settings
+from .settings import Settings, plain
 from .state import Gauge, State
 from .storage import PathLike, decoding, read, require_format
+from .trees import map_tensors
 
 _FORMAT, _VERSION = "torchfront checkpoint", 2
 _PLAN_ARCHIVES = ("trunk", "parents")
@@ -41,7 +41,7 @@ def encode(state: State, function: Function, settings: Settings) -> dict[str, An
         "gauge": state.gauge and vars(state.gauge),
         "record": state.record,
     }
-    return {
+    content = {
         "format": _FORMAT,
         "version": _VERSION,
         "names": list(function.names),
@@ -60,8 +60,8 @@ def encode(state: State, function: Function, settings: Settings) -> dict[str, An
         "early_stopping": bool(settings.early_stopping),
         "validation": _encode_archive(state.validation) if state.validation else None,
         "plan": state.plan and _encode_plan(state.plan),
-        **_as_tensors(on_host),
     }
+    return _as_tensors(content | on_host)
 
 
 class Saved(NamedTuple):
@@ -70,6 +70,7 @@ class Saved(NamedTuple):
     names: tuple[str, ...]
     early_stopping: bool
     """Whether the frame, the plan and the record are in validation values."""
+    version: int
 
 
 def decode(content: Any, label: str, device: torch.device) -> Saved:
@@ -81,7 +82,7 @@ def decode(content: Any, label: str, device: torch.device) -> Saved:
         layout = content["layout"] and Layout.decode(content["layout"], device)
         points, names = content["points"].to(device), tuple(content["names"])
         state = _state(content, points, layout, len(names))
-        return Saved(state, layout, names, bool(content["early_stopping"]))
+        return Saved(state, layout, names, bool(content["early_stopping"]), content["version"])
 
 
 def _from_version_1(content: Any) -> dict[str, Any]:
@@ -173,10 +174,9 @@ def _on_host(tree: Any) -> Any:
 
 
 def _as_tensors(tree: Any) -> Any:
+    """Leave only what a safe load accepts: no NumPy array or number, and no fraction."""
     if isinstance(tree, dict):
         return {key: _as_tensors(item) for key, item in tree.items()}
     if isinstance(tree, list):
         return [_as_tensors(item) for item in tree]
-    if isinstance(tree, np.generic):
-        return tree.item()
-    return torch.from_numpy(tree.copy()) if isinstance(tree, np.ndarray) else tree
+    return torch.from_numpy(tree.copy()) if isinstance(tree, np.ndarray) else plain(tree)

@@ -1,6 +1,5 @@
 """The projected descent directions of equations (2) and (3)."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import torch
@@ -8,7 +7,9 @@ from torch import Tensor
 
 from .box import Box
 from .dual import Dual, clip, combine, slopes, solve_dual
+from .precision import precise, where_float64
 from .simplex import resolve_solver
+from .warn import warn
 
 _CHUNK_ELEMENTS = 2**21
 
@@ -27,8 +28,9 @@ def chunk_rows(jacobian_size: int) -> int:
 
 def stationarity(jacobians: Tensor, points: Tensor, box: Box, solver: str) -> Dual:
     """Solve for each member's θ and λ. θ is NaN where the Jacobian is not finite."""
+    jacobians = precise(jacobians)
     finite = jacobians.isfinite().flatten(1).all(1)
-    clean = jacobians.double().masked_fill(~finite[:, None, None], 0)
+    clean = jacobians.masked_fill(~finite[:, None, None], 0)
     weights, theta, certified = solve_dual(clean, box.room(points), solver)
     finite &= theta.isfinite()
     return Dual(weights, theta.masked_fill(~finite, torch.nan), certified & finite)
@@ -36,9 +38,11 @@ def stationarity(jacobians: Tensor, points: Tensor, box: Box, solver: str) -> Du
 
 def descent(jacobians: Tensor, weights: Tensor, points: Tensor, box: Box) -> Descent:
     """Rebuild the directions from their dual ``weights [N, m]``."""
-    jacobians = jacobians.double()
-    directions = clip(-combine(weights, jacobians), box.room(points))
-    return Descent(directions.to(points.dtype), slopes(jacobians, directions).amax(1))
+    jacobians = precise(jacobians)
+    directions = clip(-combine(weights.to(jacobians.device), jacobians), box.room(points))
+    return Descent(
+        directions.to(points.dtype).to(points.device), slopes(jacobians, directions).amax(1)
+    )
 
 
 def descent_direction(
@@ -66,10 +70,11 @@ def descent_direction(
     """
     solver = resolve_solver(solver)
     jacobian = _floating(jacobian)
+    device, jacobian = jacobian.device, where_float64(jacobian)
     x = _floating(x).to(jacobian.device)
     if jacobian.ndim == 2 and x.ndim == 1:
         directions, theta = descent_direction(jacobian[None], x[None], bounds, solver)
-        return directions[0], theta[0]
+        return directions[0].to(device), theta[0].to(device)
     if jacobian.ndim != 3 or x.shape != jacobian.shape[::2] or 0 in jacobian.shape[1:]:
         raise ValueError(
             "jacobian must have shape [N, m, n] and x shape [N, n], "
@@ -87,8 +92,8 @@ def descent_direction(
         directions[rows], theta[rows] = found.masked_fill(~usable[:, None], 0), dual.theta
         if (open_gaps := (usable & ~dual.certified).nonzero()[:, 0] + start).numel():
             message = f"the duality gap of members {open_gaps.tolist()} did not close"
-            warnings.warn(f"{message}; their theta is a lower bound", RuntimeWarning, stacklevel=2)
-    return directions, theta
+            warn(f"{message}; their theta is a lower bound", RuntimeWarning)
+    return directions.to(device), theta.to(device)
 
 
 def _floating(data: Any) -> Tensor:

@@ -7,38 +7,39 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import Floats, Indices, to_host
+from .arrays import Floats, Indices, from_host, to_host
 from .backends import Backend, Loop, Vectorized, Weigh
 from .box import Box
 from .budget import Budget
-from .data import Batch, Data
+from .data import Data
 from .function import Function
+from .loaders import Batch
 from .member import Archive, Member
+from .precision import precise
 from .team import Team
-from .trial import choose_backend
+from .trial import Choice, choose_backend
 
 Measure = Callable[[Tensor, Batch], Tensor]
 
 
 class Evaluator:
     def __init__(
-        self, function: Function, data: Data, box: Box, team: Team, backend: Backend, work: int = 1
+        self, function: Function, data: Data, box: Box, team: Team, choice: Choice
     ) -> None:
-        """``work`` is the size of one evaluation, as ``choose_backend`` counts it."""
         self.function, self.data, self.box, self.team = function, data, box, team
-        self.backend, self.work = backend, work
-        self.vectorized = isinstance(backend, Vectorized)
+        self.backend, self.work = choice
+        self.vectorized = isinstance(self.backend, Vectorized)
         self.budget = Budget()
 
     def on(self, validation: Data, point: Tensor) -> "Evaluator":
         """Return an evaluator of values on other data, tried once at ``point``."""
-        choice, batch = "auto" if self.vectorized else "loop", validation.first()
-        backend, work = choose_backend(self.function, point, batch, choice, values_only=True)
-        return Evaluator(self.function, validation, self.box, self.team, backend, work)
+        setting, batch = "auto" if self.vectorized else "loop", validation.first()
+        choice = choose_backend(self.function, point, batch, setting, values_only=True)
+        return Evaluator(self.function, validation, self.box, self.team, choice)
 
     def reading(self, data: Data) -> "Evaluator":
         """Return an evaluator on other rows of the same form."""
-        return Evaluator(self.function, data, self.box, self.team, self.backend, self.work)
+        return Evaluator(self.function, data, self.box, self.team, Choice(self.backend, self.work))
 
     @property
     def exhausted(self) -> bool:
@@ -126,18 +127,22 @@ class Evaluator:
         return self._average(lambda batch: [measure(chunk, batch) for chunk in chunks])
 
     def _average(self, measure: Callable[[Batch], list[Tensor]]) -> Tensor:
-        total, rows = None, 0
-        with self.data.batches() as batches, self.function.open():
-            for batch in batches:
+        """Average ``[N, m, ...]``, each objective over the batches that define it."""
+        total, rows, defined = None, np.zeros(len(self.function.names)), self.data.defined
+        with self.function.open():
+            for i, batch in enumerate(self.data.batches()):
                 parts = measure(batch)
                 part = parts[0] if len(parts) == 1 else torch.cat(parts)
                 if not self.data.in_batches:
                     return part
-                weighted = batch.rows * part.double()
+                weighted = batch.rows * precise(part)
+                if defined is not None:
+                    weighted[:, np.flatnonzero(~defined[i]).tolist()] = 0
                 total = weighted if total is None else total.add_(weighted)
-                rows += batch.rows
+                rows += batch.rows * (1 if defined is None else defined[i])
         assert total is not None
-        return (total / rows).to(part.dtype)
+        counts = from_host(rows, total).view(-1, *[1] * (total.ndim - 2))
+        return (total / counts).to(part.dtype).to(part.device)
 
     def _afford(self, measure: Measure, points: Tensor) -> list[Tensor]:
         parts = []

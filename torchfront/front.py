@@ -8,16 +8,12 @@ from torch import Tensor, nn
 
 from . import choice, table
 from .arrays import Floats, to_host
-from .backends import Loop
-from .box import Box
-from .data import Data, map_tensors
-from .evaluator import Evaluator
-from .function import Function
-from .layout import Layout, read_buffers
+from .layout import Layout, loss_parameters, read_buffers
+from .measuring import measure
 from .member import Buffers, Member
 from .objectives import objective_index, per_objective
 from .storage import PathLike, decoding, read, require_format, write
-from .team import Team
+from .trees import map_tensors
 from .volume import hypervolume
 
 if TYPE_CHECKING:
@@ -49,7 +45,7 @@ class Front:
                 f"a front needs points [N, n] and values [N, {len(names)}] with N > 0, "
                 f"got {list(points.shape)} and {list(values.shape)}"
             )
-        self.points, self.values, self.names = points, values, tuple(names)
+        self.points, self.values, self.names = points, values, tuple(map(str, names))
         self._layout = _layout
         self._buffers = [{}] * len(points) if _buffers is None else list(_buffers)
 
@@ -98,18 +94,23 @@ class Front:
         return choice.best(self._values, self.names, objective, subject_to or {})
 
     def state_dict(self, index: int) -> dict[str, Tensor]:
-        """Return a member's whole state dict, with frozen parameters and its own buffers."""
-        if not -len(self) <= index < len(self):
-            raise IndexError(f"there is no member {index} in a front of {len(self)}")
-        own = {key: tensor.clone() for key, tensor in self._buffers[index].items()}
-        return self._weights().state_dict(self.points[index]) | own
+        """Return a member's whole state dict for the model, with its own buffers."""
+        state, loss_keys = whole_state(self, index), self._weights().loss_keys
+        return {key: tensor for key, tensor in state.items() if key not in loss_keys}
 
     def load_into(self, module: nn.Module, index: int) -> nn.Module:
-        """Copy a member into ``module`` and return it. Its values are those of eval mode."""
-        state = module.state_dict()
-        self._weights().require_fit(state, "the module")
+        """Copy a member into ``module`` and return it. Its values are those of eval mode.
+
+        Given the ``Objectives`` rather than their model, this also sets the loss's parameters.
+        """
+        state, layout = module.state_dict(), self._weights()
+        layout.require_fit(state, "the module")
         state.update(self.state_dict(index))
         module.load_state_dict(state)
+        if layout.loss_keys and layout.fits_loss_of(module):
+            theirs, ours = loss_parameters(module, frozen=True), whole_state(self, index)
+            for key in layout.loss_keys:
+                theirs[key].detach().copy_(ours[key])
         return module
 
     def evaluate(self, objectives: Callable[..., Any], data: Any = None) -> "Front":
@@ -118,27 +119,10 @@ class Front:
         Returns:
             A front of the same members in the same order, so some may be dominated there.
         """
-        points = self.points
-        if self._layout:
-            if not isinstance(objectives, nn.Module):
-                raise TypeError("the members are weights: pass a module or Objectives(model, fn)")
-            self._layout.require_fit(objectives.state_dict(), "the module")
-            points = points.to(objectives.state_dict()[self._layout.names[0][0]])
-        function = Function(objectives, self._layout, points.device, scoring=True)
-        function.expect(set().union(*self._buffers), host_noise=True)
-        batches, box = Data(data, points.device), Box.parse(None, points[0])
-        evaluator = Evaluator(function, batches, box, Team(), Loop(function))
-        members = list(map(Member, points, self._buffers))
-        try:
-            values = evaluator.member_values(members, Loop(function, tracked=False))
-        except RuntimeError as error:
-            if "grad" not in str(error):
-                raise
-            values = evaluator.member_values(members, evaluator.backend)  # Forward calls autograd.
+        members = list(map(Member, self.points, self._buffers))
+        values, names = measure(objectives, data, members, self._layout)
         values = values.to(self.points.device)
-        return Front(
-            self.points, values, function.names, _layout=self._layout, _buffers=self._buffers
-        )
+        return Front(self.points, values, names, _layout=self._layout, _buffers=self._buffers)
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw the front and return the matplotlib figure; with a ``path``, also save it."""
@@ -188,3 +172,11 @@ class Front:
         if self._layout is None:
             raise ValueError("this front is over x, not over a module's weights; use front.points")
         return self._layout
+
+
+def whole_state(front: Front, index: int) -> dict[str, Tensor]:
+    """Return a member's state dict together with the parameters of its loss."""
+    if not -len(front) <= index < len(front):
+        raise IndexError(f"there is no member {index} in a front of {len(front)}")
+    own = {key: tensor.clone() for key, tensor in front._buffers[index].items()}
+    return front._weights().state_dict(front.points[index]) | own

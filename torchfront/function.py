@@ -3,18 +3,20 @@
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .data import Batch, map_tensors
-from .layout import Layout
+from .layout import Layout, state_tensors
+from .loaders import Batch
 from .loan import Loan
 from .member import Buffers
 from .objectives import Objectives, Output, objective_names, read_output, require_optimizable
+from .precision import users_autocast
 from .randomness import Noise
+from .trees import map_plain
 
 
 class Function:
@@ -26,9 +28,13 @@ class Function:
         layout: Layout | None,
         device: torch.device,
         scoring: bool = False,
+        tracked: bool = True,
     ) -> None:
-        """With ``scoring``, the answers are only measured, so a single one is enough."""
-        self._scoring = scoring
+        """With ``scoring``, the answers are only measured, so a single one is enough.
+
+        Without ``tracked``, the variables require no gradient.
+        """
+        self._scoring, self.tracked = scoring, tracked
         self.names: tuple[str, ...] = ()
         self.dtype = torch.float64
         """Of the values. Like the names, it is learnt at the first call."""
@@ -36,7 +42,9 @@ class Function:
         self._device = device
         self.written: frozenset[str] = frozenset()
         self._trains = True
-        self._host_noise = True
+        self._compiler_settings: Callable[[], Any] = nullcontext
+        self.host_noise = True
+        self._shield: Callable[[Tensor], Tensor] = _alias
         self._noise = Noise(device, seed=0, host=True)
         self.adopt(layout)
 
@@ -45,6 +53,30 @@ class Function:
         module = self._objectives
         self._loan = Loan(module, layout, self.written) if isinstance(module, nn.Module) else None
         self.layout = layout
+        state = (
+            state_tensors(module, frozen=True) if layout and isinstance(module, nn.Module) else {}
+        )
+        tables = [state[keys[0]]._backward_hooks for keys in layout.names] if layout else []
+        self._hooks = {i: list(table.values()) for i, table in enumerate(tables) if table}
+
+    @property
+    def has_hooks(self) -> bool:
+        return bool(self._hooks)
+
+    def hooked(self, gradients: Tensor) -> Tensor:
+        """Apply the hooks on the user's parameters to our own ``gradients [..., n]``, in place."""
+        for gradient in gradients.view(-1, gradients.shape[-1]) if self._hooks else ():
+            pieces = self.split(gradient)
+            for i, hooks in self._hooks.items():
+                for hook in hooks:
+                    if (changed := hook(given := pieces[i].clone())) is None:
+                        changed = given
+                    pieces[i].copy_(changed)
+        return gradients
+
+    def copy_data(self) -> None:
+        """Give each further call a copy of its batch."""
+        self._shield = torch.clone
 
     def expect(self, written: Iterable[str], host_noise: bool, trains: bool = True) -> None:
         """Say what forward does, which spares later calls from guarding against the rest.
@@ -54,8 +86,9 @@ class Function:
             host_noise: Whether it draws from Python's or NumPy's generator.
             trains: Whether it runs in training mode at all.
         """
-        self.written, self._host_noise, self._trains = frozenset(written), host_noise, trains
-        self._noise = Noise(self._device, seed=0, host=host_noise)
+        self.written, self._trains = frozenset(written), trains
+        self.host_noise = host_noise
+        self._noise = Noise(self._device, seed=0, host=self.host_noise)
         self.adopt(self.layout)
 
     @property
@@ -72,14 +105,14 @@ class Function:
         weights are the variables is in the modes that the user set.
         """
         self.require_autograd()
-        users = Noise(self._device, host=self._host_noise)
+        users = Noise(self._device, host=self.host_noise)
         training = training and self._trains and self.layout is not None
         loan = self._loan.open(training) if self._loan else nullcontext()
         try:
             self._rewind = self._noise.apply if noise is None else _nothing
             if noise is not None:
-                Noise(self._device, noise, self._host_noise).apply()
-            with loan, torch.enable_grad():
+                Noise(self._device, noise, self.host_noise).apply()
+            with loan, torch.enable_grad(), self._compiler_settings():
                 yield
         finally:
             users.apply()
@@ -94,10 +127,14 @@ class Function:
         return self._loan.own_buffers() if self._loan else {}
 
     def compile(self) -> None:
-        """Make all further calls through ``torch.compile``."""
+        """Make all further calls through ``torch.compile``, from the next ``open`` on."""
+        from torch._functorch import config
+
         objectives = self._objectives
         # Compiling a function that calls the module, not the module, leaves no mark on it.
         self._call = torch.compile(lambda *args, **kwargs: objectives(*args, **kwargs))
+        # A graph that gives its buffers away allows one backward pass, and a Jacobian takes m.
+        self._compiler_settings = partial(config.patch, donated_buffer=False)
 
     def require_autograd(self) -> None:
         if torch.is_inference_mode_enabled() and not self._scoring:
@@ -118,14 +155,15 @@ class Function:
         self, call: Callable[..., Any], variables: Sequence[Tensor], batch: Batch
     ) -> Output:
         args, kwargs = (
-            self._spread(map_tensors(_alias, batch.content)) if batch.content else ((), {})
+            self._spread(map_plain(self._shield, batch.content)) if batch.content else ((), {})
         )
         self._rewind()
         if self._loan and self.layout:
             self._loan.bind(variables)
-            output = call(*args, **kwargs)
         else:
-            output = call(variables[0], *args, **kwargs)
+            args = (variables[0], *args)
+        with users_autocast():
+            output = call(*args, **kwargs)
         if not self.names:
             self.names = objective_names(output)
             if not self._scoring:

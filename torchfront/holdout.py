@@ -1,7 +1,7 @@
 """Holding out a share of the rows for validation."""
 
-import copy
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,10 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
-from .data import Data, count_rows, index_sampler, is_loader, take_rows
+from .data import require_readable
+from .loaders import LONGEST_STREAM, altered, has_length, index_sampler, is_loader, several_loaders
 from .randomness import generators_of, seeded
+from .trees import count_rows, map_tensors, take_rows
 
 _LEAST_ROWS = 2
 
@@ -23,19 +25,29 @@ _LEAST_ROWS = 2
 def hold_out(source: Any, share: float, seed: int) -> tuple[Any, Any]:
     """Split tensors, or a loader's data set, into training and validation data of the same kind."""
     purpose = f"holding out {share:g} of the rows for validation"
-    Data.require_readable(source, "data")
+    require_readable(source, "data")
+    if loaders := several_loaders(source):
+        trains, helds = map(iter, zip(*(hold_out(x, share, seed) for x in loaders), strict=True))
+        train = map_tensors(lambda _: next(trains), source, DataLoader)
+        return train, map_tensors(lambda _: next(helds), source, DataLoader)
     if not is_loader(source):
         parts = _split(np.arange(count_rows(source, purpose)), share, seed, purpose)
         train, held = (take_rows(source, torch.from_numpy(rows)) for rows in parts)
         return train, held
-    if not isinstance(source, DataLoader) or isinstance(source.dataset, IterableDataset):
+    indexable = isinstance(source, DataLoader) and not isinstance(source.dataset, IterableDataset)
+    if not indexable:
         raise ValueError(
             f"{purpose} needs tensors or a DataLoader on an indexable data set, and a "
             f"{type(getattr(source, 'dataset', source)).__name__} has no rows to split; "
             "pass the held-out data as validation="
         )
     with seeded(0, generators_of(source)):
-        draws = list(index_sampler(source))
+        most = None if has_length(source) else LONGEST_STREAM + 1
+        draws = list(islice(index_sampler(source), most))
+    if len(draws) == most:
+        raise ValueError(
+            f"{purpose} needs a sampler with an end; pass the held-out data as validation="
+        )
     train, held = _split(_candidates(source, draws), share, seed, purpose)
     return _without(source, set(held.tolist())), _in_order(source, held.tolist(), draws)
 
@@ -82,6 +94,10 @@ class _Without:
     def __init__(self, sampler: Iterable[Any], excluded: set[int]) -> None:
         self.sampler, self._excluded = sampler, excluded
 
+    def __len__(self) -> int:
+        """An upper bound, which shows that there is an end."""
+        return len(self.sampler)  # type: ignore[arg-type]
+
     def __iter__(self) -> Iterator[Any]:
         for draw in self.sampler:
             if isinstance(draw, int) or np.ndim(draw) == 0:
@@ -109,8 +125,5 @@ def _in_order(loader: DataLoader, rows: list[int], draws: list[Any]) -> DataLoad
 
 def _drawing(loader: DataLoader, draws: Iterable[Any]) -> DataLoader:
     """Return a copy that takes its batches' indices from ``draws``, and keeps all other options."""
-    twin = copy.copy(loader)
     name = "sampler" if loader.batch_sampler is None else "batch_sampler"
-    # A loader refuses to have these set, as its batch size could then disagree with them.
-    vars(twin).update({name: draws, "batch_size": None, "drop_last": False, "_iterator": None})
-    return twin
+    return altered(loader, **{name: draws}, batch_size=None, drop_last=False)

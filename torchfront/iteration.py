@@ -108,7 +108,7 @@ class Iteration:
         pool, parts = self._pool, []
         for part in self._stationarity.chunks(members):
             points = pool.points[part]
-            weights = torch.from_numpy(pool.weights[part]).to(points.device)
+            weights = torch.from_numpy(pool.weights[part])
             parts.append(descent(pool.jacobians(part), weights, points, self._evaluator.box))
         return torch.cat([p.directions for p in parts]), torch.cat([p.slopes for p in parts])
 

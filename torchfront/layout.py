@@ -2,15 +2,18 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from .box import Box
+from .objectives import Objectives
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,8 @@ class Layout:
     shapes: list[list[int]]
     fixed: dict[str, Tensor]
     """Private copies of the frozen parameters and the buffers, by state dict key."""
+    loss_keys: tuple[str, ...] = ()
+    """The last ``names``, which are parameters of a loss module and in no model's state dict."""
 
     @classmethod
     def of(cls, module: nn.Module) -> "Layout":
@@ -42,15 +47,31 @@ class Layout:
                 f"{type(module).__name__} has no trainable parameters; unfreeze some, "
                 "or pass x0= to optimize over the first argument of forward"
             )
-        return cls(list(trainable.values()), shapes, fixed)
+        return cls(list(trainable.values()), shapes, fixed, tuple(loss_parameters(module)))
 
     @classmethod
     def decode(cls, content: Mapping[str, Any], device: torch.device) -> "Layout":
         fixed = {key: tensor.to(device, copy=True) for key, tensor in content["fixed"].items()}
-        return cls(copy.deepcopy(content["names"]), copy.deepcopy(content["shapes"]), fixed)
+        names, shapes = copy.deepcopy((content["names"], content["shapes"]))
+        return cls(names, shapes, fixed, tuple(content.get("loss_keys", ())))
 
     def encode(self) -> dict[str, Any]:
-        return copy.deepcopy({"names": self.names, "shapes": self.shapes, "fixed": self.fixed})
+        content = {"names": self.names, "shapes": self.shapes, "fixed": self.fixed}
+        return copy.deepcopy(content | {"loss_keys": list(self.loss_keys)})
+
+    @property
+    def model_size(self) -> int:
+        """The number of variables that are not the loss's."""
+        return sum(self.sizes[: len(self.names) - len(self.loss_keys)])
+
+    def without_loss(self) -> "Layout":
+        count = len(self.names) - len(self.loss_keys)
+        return Layout(self.names[:count], self.shapes[:count], self.fixed)
+
+    def fits_loss_of(self, module: nn.Module) -> bool:
+        shapes = self.shape_by_key()
+        theirs = {key: list(x.shape) for key, x in loss_parameters(module, frozen=True).items()}
+        return all(theirs.get(key) == shapes[key] for key in self.loss_keys)
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -81,12 +102,18 @@ class Layout:
     def require_fit(self, state: Mapping[str, Any], label: str) -> None:
         """Raise a ValueError that names the first entry in which ``state`` has another shape."""
         theirs = {key: list(x.shape) for key, x in state.items() if isinstance(x, Tensor)}
-        require_same_shapes(self.shape_by_key(), theirs, label)
+        require_same_shapes(self.without_loss().shape_by_key(), theirs, label)
 
     def box(self, bounds: Any, like: Tensor) -> Box:
         """Read bounds that are a pair for the whole point, or a dict of pairs by parameter name."""
         if not isinstance(bounds, Mapping):
-            return Box.parse(bounds, like)
+            if not (self.loss_keys and _fits(bounds, self.model_size)):
+                return Box.parse(bounds, like)
+            # Bounds as long as the model leave its loss free.
+            box, rest = Box.parse(bounds, like[: self.model_size]), (0, len(like) - self.model_size)
+            return Box(
+                F.pad(box.lower, rest, value=-math.inf), F.pad(box.upper, rest, value=math.inf)
+            )
         known = [key for keys in self.names for key in keys]
         if unknown := [name for name in bounds if name not in known]:
             raise ValueError(f"bounds name unknown or frozen parameters {unknown}; known: {known}")
@@ -98,10 +125,36 @@ class Layout:
         return Box.parse((torch.cat(lower), torch.cat(upper)), like)
 
 
-def state_tensors(module: nn.Module) -> dict[str, Tensor]:
-    """Return the module's own parameter and buffer objects by state dict key."""
+def _fits(bounds: Any, size: int) -> bool:
+    """Whether a side of ``bounds`` is a vector of this size."""
+    with suppress(TypeError):
+        return any(
+            getattr(side, "ndim", 1) and isinstance(side, Sized) and len(side) == size
+            for side in bounds
+        )
+    return False
+
+
+def state_tensors(module: nn.Module, frozen: bool = False) -> dict[str, Tensor]:
+    """Return the module's own parameter and buffer objects by state dict key, and its loss's."""
     state = module.state_dict(keep_vars=True)
-    return {key: tensor for key, tensor in state.items() if isinstance(tensor, Tensor)}
+    tensors = {key: tensor for key, tensor in state.items() if isinstance(tensor, Tensor)}
+    return tensors | loss_parameters(module, frozen)
+
+
+def loss_parameters(module: nn.Module, frozen: bool = False) -> dict[str, Tensor]:
+    """Return the trainable parameters of an ``Objectives``' loss; with ``frozen``, all."""
+    if not (isinstance(module, Objectives) and isinstance(module.fn, nn.Module)):
+        return {}
+    models = {id(parameter) for parameter in module.model.parameters()}
+    found: dict[str, Tensor] = {
+        key: parameter
+        for key, parameter in module.fn.named_parameters("fn")
+        if id(parameter) not in models and (frozen or parameter.requires_grad)
+    }
+    if found and (taken := sorted(found.keys() & module.state_dict().keys())):
+        raise ValueError(f"the model and its loss both have parameters named {taken}; rename one")
+    return found
 
 
 def read_buffers(

@@ -4,7 +4,7 @@ import math
 import time
 
 from .report import StopReason
-from .settings import require_number, require_whole
+from .settings import plain, require_number, require_whole
 from .state import State
 from .team import Team
 
@@ -29,7 +29,8 @@ class Limits:
         self._team, self._patience, self._began = team, patience, time.perf_counter()
         self._first_step, self._first_evaluation = start.step, start.evaluations
         self._steps, self._seconds, self._evals = (
-            math.inf if budget is None else budget for budget in (max_steps, max_seconds, max_evals)
+            math.inf if budget is None else plain(budget)
+            for budget in (max_steps, max_seconds, max_evals)
         )
         self.deadline = self._began + self._seconds
         self.evaluations = start.evaluations + self._evals

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import Floats, Indices, Mask
+from .arrays import Floats, Indices, Mask, as_index
 from .dominance import covered, covers
 from .evaluator import Evaluator
 from .settings import Settings
@@ -59,7 +59,7 @@ def backtrack(
         ladder = size * settings.delta ** np.arange(_rungs(evaluator, settings, waiting, tried))
         ladder = ladder[ladder > _SMALLEST_STEP]
         rows, trial_sizes = np.repeat(waiting, len(ladder)), np.tile(ladder, len(waiting))
-        index = torch.from_numpy(rows).to(origins.device)
+        index = as_index(rows, origins.device)
         trials = origins[index].addcmul_(
             origins.new_tensor(trial_sizes)[:, None], directions[index]
         )

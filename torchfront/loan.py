@@ -36,7 +36,7 @@ class Loan:
     def __init__(self, module: nn.Module, layout: Layout | None, written: Collection[str]) -> None:
         """Forward may write to any buffer, and to the frozen parameters named in ``written``."""
         self._modules = [m for m in module.modules() if not isinstance(m, ScriptModule)]
-        state, fixed = state_tensors(module), layout.fixed if layout else {}
+        state, fixed = state_tensors(module, frozen=True), layout.fixed if layout else {}
         keys: dict[int, list[str]] = {}
         for key in fixed:
             keys.setdefault(id(state[key]), []).append(key)

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
 
-from .data import Batch, Data
+from .backends import Loop
+from .data import Data
 from .function import Function
 from .layout import Layout, state_tensors
+from .loaders import Batch
 from .member import Member
 
 _CALIBRATION_BATCHES = 32
@@ -65,7 +67,7 @@ class Refit:
         """Inside ``function.open(training=True)``, return the member with buffers that fit."""
         function, rows = self._function, 0
         function.bind_buffers(member.buffers)
-        leaves = [piece.detach().requires_grad_() for piece in function.split(member.point.clone())]
+        leaves = Loop(function).leaves(member.point.clone())
         try:
             for batch in islice(batches, self.passes({*member.buffers, *function.written})):
                 rows += batch.rows
@@ -95,12 +97,13 @@ def calibrated(
     if not fresh:
         return layout
     momenta = {norm: norm.momentum for norm in fresh.values()}
-    with data.batches() as batches, function.open():
+    batches = data.fixed_minibatches() if data.loader else data.batches()
+    with function.open():
         try:
             for norm in momenta:
                 norm.training, norm.momentum = True, None  # None is the plain mean over batches.
             for batch in islice(batches, _CALIBRATION_BATCHES):
-                if batch.rows > 1 or not data.in_batches:
+                if batch.rows > 1 or not data.loader:
                     function(
                         [piece.requires_grad_() for piece in layout.split(point.clone())], batch
                     )

@@ -14,7 +14,8 @@ MAX_OBJECTIVES = 20
 class Objectives(nn.Module):
     """A plain model together with the function that computes its objectives.
 
-    State dicts and parameter names are those of ``model``, without a prefix.
+    State dicts and parameter names are those of ``model``, without a prefix. If ``fn`` is a module,
+    its trainable parameters are trained too, under names that begin with ``fn.``.
 
     Args:
         model: The module whose trainable parameters are the variables.
@@ -87,6 +88,8 @@ def require_optimizable(output: Output) -> torch.dtype:
             "if these are per-sample losses, reduce them with mean()"
         )
     dtype = as_vector(output).dtype
+    if dtype.is_complex:
+        raise TypeError(f"objectives must be real, got {dtype}; take abs() or the real part")
     if dtype not in (torch.float32, torch.float64):
         raise TypeError(
             f"objectives must be float32 or float64, got {dtype}; line searches compare values "

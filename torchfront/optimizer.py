@@ -3,7 +3,6 @@
 import math
 import os
 import time
-import warnings
 import weakref
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -20,16 +19,19 @@ from .front import Front
 from .limits import Limits
 from .member import Archive
 from .objectives import per_objective
+from .precision import without_autocast
 from .progress import Progress
 from .report import StepReport, StopReason
 from .resume import resume
 from .settings import AS_PUBLISHED, Settings, require_number
+from .signals import relaying
 from .simplex import resolve_solver
 from .sources import Sources, validation_share
 from .stepper import Stepper
 from .storage import read, write
 from .team import Team
 from .validation import overfitting
+from .warn import warn
 
 
 class FPD:
@@ -78,6 +80,7 @@ class FPD:
 
     _memory = 0
 
+    @without_autocast()
     def __init__(
         self,
         objectives: Callable[..., Any],
@@ -254,8 +257,7 @@ class FPD:
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Continue from a checkpoint of the same objectives. Every rank must call this."""
-        device = self._evaluator.box.lower.device
-        self._restore(self._team.lead(lambda: read(path), device), os.fspath(path))
+        self._restore(self._team.lead(lambda: read(path), torch.device("cpu")), os.fspath(path))
 
     def close(self) -> None:
         """Draw the last front and close the log. A later step opens it again."""
@@ -272,6 +274,8 @@ class FPD:
     def _evaluator(self) -> Evaluator:
         return self._parts.evaluator
 
+    @without_autocast()
+    @relaying()
     def _step(self, limit: float, deadline: float) -> StepReport:
         self._evaluator.budget = Budget(self._state.evaluations, limit, deadline)
         self._state, report = self._stepper.advance(self._state)
@@ -279,7 +283,7 @@ class FPD:
             self._board.log(report, Scene.of(self._state, self._settings.early_stopping))
         if self._watching_overfit and (lost := overfitting(self._state)):
             self._watching_overfit = False
-            warnings.warn(lost, stacklevel=3)
+            warn(lost)
         return report
 
     def _verdict(
@@ -302,6 +306,7 @@ class FPD:
         finally:
             self.close()
 
+    @without_autocast()
     def _restore(self, content: Any, label: str) -> None:
         self._parts, self._state = resume(
             content, label, self._parts, self._sources, self._settings, self._reference

@@ -22,8 +22,8 @@ class PaperStep:
     def __init__(self, evaluator: Evaluator, settings: Settings, reference: Floats | None) -> None:
         self._evaluator, self._settings, self._reference = evaluator, settings, reference
         self._stationarity = Stationarity(evaluator, settings)
-        in_minibatches = evaluator.data.in_minibatches
-        self._scouts: Scouts = Minibatch(evaluator) if in_minibatches else FullBatch(evaluator)
+        in_batches = evaluator.data.in_batches
+        self._scouts: Scouts = Minibatch(evaluator) if in_batches else FullBatch(evaluator)
 
     def advance(self, state: State, rng: np.random.Generator) -> tuple[State, Indices, Tally]:
         """Return the state with the search's part brought up to date, and the candidates X̂."""

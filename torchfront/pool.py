@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import Floats, Indices
+from .arrays import Floats, Indices, as_index
 from .capacity import require_memory
 from .dominance import nondominated
 from .member import Archive, Buffers, Member
@@ -42,7 +42,7 @@ class _Rows:
         return result
 
     def _index(self, rows: Indices) -> Tensor:
-        return torch.from_numpy(np.ascontiguousarray(rows)).to(self.tensor.device)
+        return as_index(rows, self.tensor.device)
 
 
 class Pool:

@@ -3,11 +3,13 @@
 import random
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+
+T = TypeVar("T")
 
 
 class Noise:
@@ -67,6 +69,33 @@ def seeded(seed: int, generators: Sequence[torch.Generator]) -> Iterator[None]:
             generator.set_state(state)
         random.setstate(python_state)
         np.random.set_state(numpy_state)
+
+
+def isolated(items: Iterator[T], seed: int, generators: Sequence[torch.Generator]) -> Iterator[T]:
+    """Advance ``items`` on random numbers of its own, whatever is drawn between two items."""
+    cpu = torch.device("cpu")
+
+    def record() -> tuple[Noise, list[Tensor]]:
+        return Noise(cpu, host=True), [generator.get_state() for generator in generators]
+
+    def apply(noise: Noise, states: list[Tensor]) -> None:
+        noise.apply()
+        for generator, state in zip(generators, states, strict=True):
+            generator.set_state(state)
+
+    with seeded(seed, generators):
+        own = record()
+    while True:
+        others = record()
+        try:
+            apply(*own)
+            item = next(items)
+            own = record()
+        except StopIteration:
+            return
+        finally:
+            apply(*others)
+        yield item
 
 
 def generators_of(owner: Any) -> list[torch.Generator]:

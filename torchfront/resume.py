@@ -5,19 +5,25 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .arrays import Floats
 from .assembly import Assembly
 from .checkpoint import decode
 from .evaluator import Evaluator
 from .frame import Frame
-from .layout import Layout, require_same_shapes
-from .member import Archive
+from .function import Function
+from .history import History
+from .layout import Layout, loss_parameters, require_same_shapes
+from .member import Archive, Member
+from .pool import Pool
+from .recurrent import is_stock
+from .search.scouts import Memory
 from .settings import Settings
 from .sources import Sources
 from .state import State
 from .validation import first_validated
+from .warn import warn
 
 
 def resume(
@@ -30,7 +36,9 @@ def resume(
 ) -> tuple[Assembly, State]:
     """Return what goes on from ``content``, or raise a ValueError and change nothing."""
     function, box = parts.evaluator.function, parts.evaluator.box
-    state, layout, names, stopped_early = decode(content, label, box.lower.device)
+    state, layout, names, stopped_early, version = decode(content, label, box.lower.device)
+    if version == 1 and layout and function.layout and function.layout.loss_keys:
+        state, layout = _with_loss_parameters(state, layout, function)
     points = state.pool.points[state.history.live]
     _require_same_variables(layout, points, function.layout, box.lower, label)
     if names != function.names:
@@ -44,12 +52,13 @@ def resume(
                 f"the members of {label} have their own buffers, which search=None cannot train"
             )
         parts = parts._replace(stochastic=True)
-    if sources.share is not None:  # The rows that were held out then must stay held out.
-        parts = parts.on(*sources.split(state.seed, box.lower.device))
     current = function.layout
     try:
         function.adopt(layout)
-        _require_same_values(state, parts.evaluator, label)
+        # The rows that were held out then must stay held out.
+        (member,) = state.pool.archive(state.history.front[:1]).members
+        parts = parts.split_anew(sources, state.seed, member)
+        state = _with_true_values(state, parts.evaluator, label, version)
         state, same_rows = _revalidated(state, parts.validator, settings)
     except BaseException:
         function.adopt(current)
@@ -81,13 +90,52 @@ def _require_same_variables(
         raise ValueError(f"{label} holds {points.dtype} points, not {like.dtype}")
 
 
-def _require_same_values(state: State, evaluator: Evaluator, label: str) -> None:
+def _with_loss_parameters(state: State, saved: Layout, function: Function) -> tuple[State, Layout]:
+    """Version 1 left a loss's parameters untrained, so every member has those of the module."""
+    assert function.module is not None
+    loss, old = loss_parameters(function.module), state.pool.archive(state.history.front)
+    tail = [x.detach().flatten().to(old.members[0].point) for x in loss.values()]
+    members = tuple(Member(torch.cat([point, *tail]), own) for point, own in old.members)
+    names = saved.names + [[key] for key in loss]
+    shapes = saved.shapes + [list(x.shape) for x in loss.values()]
+    return _restarted(state, Archive(members, old.values)), Layout(
+        names, shapes, saved.fixed, tuple(loss)
+    )
+
+
+def _restarted(state: State, front: Archive) -> State:
+    """Go on from another front, without the Jacobians and curvature that no longer hold."""
+    pool = Pool(front.members[0].point, front.values.shape[1])
+    history, search = (
+        History.start(pool.store(front), pool),
+        state.search._replace(memory=Memory({}, [])),
+    )
+    return replace(state, pool=pool, history=history, search=search, record=front.values)
+
+
+def _with_true_values(state: State, evaluator: Evaluator, label: str, version: int) -> State:
     """Stored values are never computed again, so they must be those of these objectives."""
-    if change := _change(state.pool.archive(state.history.front), evaluator, state.frame):
-        raise ValueError(
-            f"{label} belongs to other objectives or other data: {change}; to start from its "
-            "members, pass them as init= or x0="
-        )
+    front = state.pool.archive(state.history.front)
+    if not (change := _change(front, evaluator, state.frame)):
+        return state
+    if version == 1 and _version_1_erred(evaluator):
+        front = evaluator.score(front.members).front()
+        if len(front):
+            message = f"the members of {label} were scored again, since {change}"
+            warn(f"{message}; the release that saved it measured otherwise")
+            return replace(_restarted(state, front), frame=None, gauge=None, piloted=False)
+    raise ValueError(
+        f"{label} belongs to other objectives or other data: {change}; to start from its "
+        "members, pass them as init= or x0="
+    )
+
+
+def _version_1_erred(evaluator: Evaluator) -> bool:
+    """Whether these objectives are of a kind whose values version 1 could get wrong."""
+    function = evaluator.function
+    parts = function.module.modules() if function.module else ()
+    custom = any(isinstance(part, nn.RNNBase) and not is_stock(part) for part in parts)
+    return custom or function.host_noise or evaluator.data.loader is not None
 
 
 def _revalidated(

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 AS_PUBLISHED: dict[str, Any] = {"search": None, "max_points": None, "wave_size": 1}
 
 
@@ -30,6 +32,8 @@ class Settings:
     """The share of the rows to hold out, if the user gave one."""
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, plain(value))
         require_whole("memory", self.memory, 0)
         require_whole("seed", self.seed, 0)
         require_number("alpha0", self.alpha0, "in (1e-7, 1]", lambda x: 1e-7 < x <= 1)
@@ -68,11 +72,18 @@ class Settings:
 
     def describe(self) -> dict[str, Any]:
         """Return the settings as plain values, free of the user's code."""
-        plain = {
-            name: value.item() if hasattr(value, "item") else value
-            for name, value in vars(self).items()
-        }
-        return plain | ({"sigma": "a function of the step"} if callable(self.sigma) else {})
+        return vars(self) | ({"sigma": "a function of the step"} if callable(self.sigma) else {})
+
+
+def plain(value: Any) -> Any:
+    """Turn NumPy's numbers and strings, and fractions, into Python's, which any file can hold."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, str):
+        return "".join(value)
+    if isinstance(value, numbers.Real) and type(value) not in (bool, int, float):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    return value
 
 
 def require_number(name: str, value: Any, expected: str, holds: Callable[[Any], bool]) -> None:

@@ -7,11 +7,14 @@ Both solvers take ``curvature [N, m, m]`` with a unit diagonal, and ``slope``, `
 
 import importlib.util
 import warnings
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from .signals import signals_held
 
 
 def resolve_solver(solver: str | None) -> str:
@@ -42,12 +45,11 @@ def qpth_step(curvature: Tensor, slope: Tensor, normal: Tensor, start: Tensor) -
     eye = torch.eye(m, dtype=slope.dtype, device=slope.device)
     # On a segment the root search that follows is exact, so a rough answer is enough.
     solve = _qp_function()(eps=1e-10, verbose=-1, maxIter=2 if m == 2 else 8, check_Q_spd=False)
-    try:
+    step = None
+    with signals_held(), suppress(RuntimeError):  # qpth catches even KeyboardInterrupt.
         step = solve(
             curvature + 1e-7 * eye, -slope, -eye, start, normal[:, None], slope.new_zeros(1)
         )
-    except RuntimeError:
-        step = None
     # qpth raises, or returns nothing, when a single member's factorisation fails.
     return torch.zeros_like(slope) if step is None else step
 

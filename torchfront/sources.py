@@ -10,10 +10,12 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 
 from .backends import Loop
-from .data import Data, count_rows, is_loader
+from .data import Data
 from .function import Function
 from .holdout import hold_out
+from .loaders import is_loader, several_loaders
 from .settings import Settings
+from .trees import count_rows
 
 _DEFAULT_SHARE = 0.15
 _SMALLEST_BATCH, _LARGEST_BATCH = 32, 512
@@ -30,7 +32,8 @@ class Sources:
             raise ValueError(
                 "early_stopping needs data=: it trains on some rows and judges members on others"
             )
-        if ranks > 1 and isinstance(getattr(data, "sampler", None), DistributedSampler):
+        samplers = [getattr(one, "sampler", None) for one in (data, *several_loaders(data))]
+        if ranks > 1 and any(isinstance(sampler, DistributedSampler) for sampler in samplers):
             raise ValueError("ranks share out members, not rows: drop the DistributedSampler")
         if settings.batch_size and is_loader(data):
             raise ValueError("batch_size is for tensors; a loader makes its own batches")
@@ -54,7 +57,7 @@ class Sources:
 
         Small batches help a model on new data. The size grows with the root of the rows.
         """
-        if not self._chooses_size or data.in_batches:
+        if not self._chooses_size or data.loader:
             return data
         with suppress(Exception):  # The tensors are no rows, as a graph's or a grid's are not.
             rows = count_rows(self._data, "early_stopping")

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .front import Front
+from .front import Front, whole_state
 from .layout import Layout, state_tensors
 from .loan import differ
 from .member import Buffers
@@ -44,6 +44,9 @@ def read_start(objectives: Callable[..., Any], x0: Any, init: Any) -> Start:
     if any(isinstance(part, torch.jit.ScriptModule) for part in objectives.modules()):
         raise TypeError("a TorchScript module cannot be lent other weights; pass the plain module")
     layout, state = Layout.of(objectives), state_tensors(objectives)
+    for keys in layout.names:
+        if state[keys[0]].is_complex():
+            _require_precision(state[keys[0]], f"the parameter {keys[0]!r}")
     kinds = {f"{state[keys[0]].dtype} on {state[keys[0]].device}" for keys in layout.names}
     if len(kinds) > 1:
         raise ValueError(
@@ -53,13 +56,15 @@ def read_start(objectives: Callable[..., Any], x0: Any, init: Any) -> Start:
     _require_precision(own, "the module's parameters")
     buffers: list[Buffers] | None = [{}] if init is None else None
     if isinstance(init, Front):
-        init = [init.state_dict(i) for i in range(len(init))]
+        init = [whole_state(init, i) for i in range(len(init))]
     init = [init] if isinstance(init, Mapping | nn.Module) else init
     if isinstance(init, list | tuple) and init and isinstance(init[0], Mapping | nn.Module):
         init, layout, buffers = _from_states(layout, init, own)
     points = _matrix(
         own if init is None else init, own, "the module's weights" if init is None else "init"
     )
+    if points.shape[1] == layout.model_size:
+        points = torch.cat([points, own[layout.model_size :].expand(len(points), -1)], dim=1)
     if points.shape[1] != len(own):
         raise ValueError(
             f"init must have {len(own)} columns, one per weight, got {points.shape[1]}"
@@ -71,11 +76,16 @@ def _from_states(
     layout: Layout, members: Any, like: Tensor
 ) -> tuple[Tensor, Layout, list[Buffers]]:
     """Flatten state dicts. The first one supplies the tensors that all members share."""
-    states = [m.state_dict() if isinstance(m, nn.Module) else m for m in members]
+    states = [state_tensors(m) if isinstance(m, nn.Module) else m for m in members]
+    loss = {key: x for key, x in layout.state_dict(like).items() if key in layout.loss_keys}
     for i, state in enumerate(states):
         if not isinstance(state, Mapping):
             raise TypeError(f"init[{i}] must be a state dict, got {type(state).__name__}")
-        layout.require_fit(state, f"init[{i}]")
+        # The parameters of a loss are optional, and those of another loss are left out.
+        known = layout.shape_by_key()
+        state = {key: x for key, x in state.items() if key in known or not key.startswith("fn.")}
+        layout.require_fit({key: x for key, x in state.items() if key not in loss}, f"init[{i}]")
+        states[i] = loss | state
     fixed = {key: states[0][key].detach().to(own, copy=True) for key, own in layout.fixed.items()}
     points = torch.stack([layout.flatten(state).to(like) for state in states])
     return points, replace(layout, fixed=fixed), [own_buffers(state, fixed) for state in states]
@@ -126,6 +136,11 @@ def _matrix(given: Any, like: Tensor | None, label: str) -> Tensor:
 
 
 def _require_precision(tensor: Tensor, label: str) -> None:
+    if tensor.is_complex():
+        raise TypeError(
+            f"{label} must be real, got {tensor.dtype}; keep a complex weight as a real tensor "
+            "[..., 2], and call torch.view_as_complex on it in forward"
+        )
     if tensor.dtype not in (torch.float32, torch.float64):
         raise TypeError(
             f"{label} must be float32 or float64, got {tensor.dtype}; line searches compare "

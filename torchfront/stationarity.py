@@ -1,6 +1,5 @@
 """Jacobians and θ of the pool's members: computed once each, and only when needed."""
 
-import warnings
 from collections.abc import Iterator
 from itertools import compress
 
@@ -13,6 +12,7 @@ from .direction import chunk_rows, stationarity
 from .evaluator import Evaluator
 from .pool import Pool
 from .settings import Settings
+from .warn import warn
 
 
 class Stationarity:
@@ -74,9 +74,8 @@ class Stationarity:
             return
         self._warned, row = True, culprits.any(1).argmax()
         names = ", ".join(map(repr, compress(self._evaluator.function.names, culprits[row])))
-        warnings.warn(
+        warn(
             f"the gradient of objective {names} is not finite at the member with values "
             f"{values[row].tolist()}; such members stay in the front but are set aside",
             RuntimeWarning,
-            stacklevel=2,
         )

@@ -49,7 +49,9 @@ class Stepper:
         began, settings = time.perf_counter(), self._settings
         rng = np.random.default_rng([state.seed, state.step])
         pool = state.pool.fork(state.history.live)
-        state, candidates, tally = self._step.advance(replace(state, pool=pool), rng)
+        # Workers start anew with each step, so that a resumed run sees the same augmentation.
+        with self._evaluator.data.workers(seed=hash((state.seed, state.step)) % 2**31):
+            state, candidates, tally = self._step.advance(replace(state, pool=pool), rng)
         frame = state.frame
         assert frame is not None
 

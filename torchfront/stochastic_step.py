@@ -33,12 +33,14 @@ class StochasticStep:
         assert known is not None
         parents = state.plan.parents if state.plan else known
         dispatcher = Dispatcher(self._evaluator, self._scout, known, parents, rng)
+        # However short the run, the training front gets a member that was trained.
+        dispatcher.reserve = first = self._early_stopping and state.step == 0
         state = self._piloted(state, dispatcher)
         assert state.plan is not None and state.frame is not None
         search = StochasticSearch(dispatcher, state.plan, state.frame, self._evaluator.box, rng)
         search.run()
         if self._early_stopping:
-            plan, chosen = self._due_for_scoring(search.plan, dispatcher, first=state.step == 0)
+            plan, chosen = self._due_for_scoring(search.plan, dispatcher, first)
             scored = self._evaluator.score(chosen.members)
             finite = np.flatnonzero(np.isfinite(scored.values).all(1))
             new = pool.store(scored.rows(finite))

@@ -35,18 +35,25 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
 
 
 def write(content: Mapping[str, Any], path: PathLike) -> None:
-    with replacing(path) as file:
-        torch.save(content, file)
+    checksums = torch.serialization.get_crc32_options()
+    try:
+        torch.serialization.set_crc32_options(True)
+        with replacing(path) as file:
+            torch.save(content, file)
+    finally:
+        torch.serialization.set_crc32_options(checksums)
 
 
 def read(path: PathLike) -> Any:
     with open(path, "rb") as file:
         try:
-            # torch.load does not check the archive's checksums.
-            if (entry := zipfile.ZipFile(file).testzip()) is not None:
+            # torch.load does not check the checksums, and torch.save can be told to write none.
+            archive = zipfile.ZipFile(file)
+            summed = any(entry.CRC for entry in archive.infolist())
+            if summed and (entry := archive.testzip()) is not None:
                 raise zipfile.BadZipFile(f"wrong checksum in {entry}")
             file.seek(0)
-            return torch.load(file, map_location="cpu", weights_only=True)
+            return torch.load(file, map_location="cpu", weights_only=True, mmap=False)
         except Exception as error:
             raise ValueError(
                 f"{os.fspath(path)} is truncated, damaged or not a torchfront file"

@@ -3,6 +3,8 @@
 import atexit
 import os
 import pickle
+import time
+import uuid
 from collections.abc import Callable
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -10,7 +12,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from .data import map_tensors
+from .trees import map_tensors
 
 T = TypeVar("T")
 
@@ -28,7 +30,11 @@ class Team:
             return
         timeout = timedelta(seconds=float(os.environ.get(_TIMEOUT_VARIABLE, 600)))
         if not joined:
-            dist.init_process_group("gloo", timeout=timeout)
+            store, rank, size = next(dist.rendezvous("env://", timeout=timeout))
+            store = dist.PrefixStore(_attempt(store, rank, size, timeout), store)
+            dist.init_process_group(
+                "gloo", store=store, rank=rank, world_size=size, timeout=timeout
+            )
             atexit.register(_leave)
         # A group of our own has our timeout, and does not mix with the user's collectives.
         self._group = dist.new_group(backend="gloo", timeout=timeout)
@@ -95,6 +101,30 @@ class Team:
                 f"rank {self.rank} lost contact with another rank, which died or did not answer "
                 f"within {_TIMEOUT_VARIABLE} seconds"
             ) from error
+
+
+def _attempt(store: Any, rank: int, size: int, timeout: timedelta) -> str:
+    """Agree on a name that no earlier attempt has used.
+
+    After a restart, torchrun's store still holds the dead ranks' addresses, and any name that they
+    agreed on. So each rank asks under a new key of its own, and rank 0 answers what it finds.
+    """
+    token = f"torchfront/{uuid.uuid4().hex}"
+    if rank > 0:
+        store.set(f"torchfront/question/{rank}", token)
+        store.wait([token], timeout)
+        name = store.get(token).decode()
+        store.add(f"{name}/answered", 1)
+        return str(name)
+    deadline = time.monotonic() + timeout.total_seconds()
+    while store.add(f"{token}/answered", 0) < size - 1:
+        if time.monotonic() > deadline:
+            raise RuntimeError(f"not all ranks arrived within {_TIMEOUT_VARIABLE} seconds")
+        for question in (f"torchfront/question/{other}" for other in range(1, size)):
+            if store.check([question]):
+                store.set(store.get(question).decode(), token)
+        time.sleep(0.01)
+    return token
 
 
 def _leave() -> None:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..arrays import Floats
-from ..data import Batch
 from ..evaluator import Evaluator
+from ..loaders import Batch
 from .aim import Aim
 
 _MOMENTUM, _MEMORY, _SMOOTHING = 0.9, 0.99, 0.9

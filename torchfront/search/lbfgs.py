@@ -14,6 +14,7 @@ from ..arrays import Floats, Indices, Mask, from_host, to_host
 from ..dominance import nondominated
 from ..dual import dual_value
 from ..evaluator import Evaluator
+from ..precision import precise
 from .aim import Aim
 from .curvature import Curvature
 from .finds import Finds
@@ -98,9 +99,9 @@ class _Scouts:
         scout, when = scout[kept], when[kept]
         points = torch.cat([round_.points for round_ in self._rounds], 1)[scout, when]
         # A gradient is Jᵀw, so it gives the dual function at λ = w / sum(w) for free.
-        gradients = torch.cat([round_.gradients for round_ in self._rounds], 1)[
-            scout, when
-        ].double()
+        gradients = precise(
+            torch.cat([round_.gradients for round_ in self._rounds], 1)[scout, when]
+        )
         gradients /= gradients.new_tensor(self._aim(values)[1].sum(2)[when, scout, None])
         floor = to_host(dual_value(gradients, self._box.room(points)))
         # The slack covers the rounding of a float32 backward pass.

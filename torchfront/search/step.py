@@ -67,9 +67,7 @@ class SearchStep:
         """
         affordable = max(self._effort.credit[Kind.PAPER], self._allowance)
         last_crumbs = self._evaluator.budget.left < 2 * self._lanes
-        return (
-            not self._evaluator.data.in_minibatches or self._paper_cost <= affordable or last_crumbs
-        )
+        return not self._evaluator.data.in_batches or self._paper_cost <= affordable or last_crumbs
 
     def members_to_process(self) -> Indices:
         """Choose the members that take the paper's steps beside the least stationary one."""
@@ -146,6 +144,8 @@ def _floors(evaluator: Evaluator) -> Floats:
     """Return the share of the evaluations that each kind gets whether or not it gains."""
     # A network's weights interact too much for a mutation to pay, but a few are still tried.
     escape = 0.005 if evaluator.function.layout else 0.15
-    if evaluator.data.in_minibatches:
+    # A mutation would undo what a gradient hook does, such as keeping pruned weights at zero.
+    escape *= not evaluator.function.has_hooks
+    if evaluator.data.in_batches:
         return np.array([0.04, 0.25, 0.1, escape, 0, 0.03, 0.08])
     return np.array([0.04, 0.25, 0.1, escape, escape, 0.03, 0.03])

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import Floats
+from ..arrays import Floats, as_index
 from ..evaluator import Evaluator
 from .mutation import window
 
@@ -33,7 +33,7 @@ def sweep(
         if evaluator.budget.late:
             break
         ranks = rng.permuted(np.tile(np.arange(samples)[:, None, None], points.shape[1]), axis=0)
-        order = torch.from_numpy(ranks).to(points.device)
+        order = as_index(ranks, points.device)
         trials = evaluator.box.clamp(lower.lerp(upper, order.to(points.dtype) / (samples - 1)))
         gradients = _gradients(evaluator, trials.flatten(0, 1), weights).view_as(trials)
         slopes = torch.empty_like(trials).scatter_(0, order.expand_as(trials), gradients)

@@ -30,6 +30,8 @@ class Dispatcher:
         """How many scouts run at once."""
         self.ends = front.emptied()
         """Where the scouts ended."""
+        self.reserve = 0
+        """Evaluations to leave for what follows the search."""
         self.work = 0.0
         """In training steps."""
 
@@ -40,7 +42,7 @@ class Dispatcher:
 
     def affordable_steps(self, scouts: int, checks: int) -> float:
         """Return the training steps that the budget allows each of some scouts."""
-        each = self._evaluator.budget.left / scouts - checks * self.scout.check_evaluations
+        each = self._left / scouts - checks * self.scout.check_evaluations
         return each / self.scout.step_evaluations
 
     def send(self, orders: Sequence[Order]) -> list[Archive]:
@@ -69,7 +71,7 @@ class Dispatcher:
         """Check members whose weights never ran, as many as the budget allows."""
         evaluator, seed = self._evaluator, self._seed()
         if (cost := self.scout.check_evaluations) > 0:
-            members = members[: int(min(len(members), max(evaluator.budget.left, 0) / cost))]
+            members = members[: int(min(len(members), self._left / cost))]
         if not members or evaluator.exhausted:
             return
 
@@ -77,6 +79,10 @@ class Dispatcher:
             return self.scout.check(members[rows], seed)
 
         self._collect(evaluator.team.share(work, len(members), evaluator.box.lower.device))
+
+    @property
+    def _left(self) -> float:
+        return max(self._evaluator.budget.left - self.reserve, 0)
 
     def _collect(self, results: list[Result]) -> None:
         scout = self.scout

@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats
-from ...backends import weighted_gradient
-from ...data import Batch
+from ...backends import Loop
 from ...evaluator import Evaluator
+from ...loaders import Batch
 from ...member import Archive, Member
 from ...norms import Refit
-from ...objectives import as_vector
 from ..aim import Aim
 from .shampoo import Rates, Shampoo
 
@@ -50,6 +49,8 @@ class Scout:
         data = evaluator.data
         self.epoch_steps, rows = data.census
         self._batch_share = (data.batch_size or rows / self.epoch_steps) / rows
+        # The evaluator's work is that of a batch that scores, which may be all rows.
+        self._step_work = evaluator.work * (1 if data.in_batches else self._batch_share)
         passes = self._refit.passes(evaluator.function.written)
         self.step_evaluations = 2 * self._batch_share
         self.check_evaluations = passes * self._batch_share + (judge is evaluator)
@@ -64,10 +65,8 @@ class Scout:
 
     def steps_to_score(self, scorer: Evaluator) -> float:
         """Estimate the time to score one member, in training steps of three passes each."""
-        evaluator = self._evaluator
-        step = evaluator.work * (self._batch_share if evaluator.data.batch_size else 1) + _CALL_WORK
         calls = scorer.data.census[0] if scorer.data.in_batches else 1
-        return calls * (scorer.work + _CALL_WORK) / (3 * step)
+        return calls * (scorer.work + _CALL_WORK) / (3 * (self._step_work + _CALL_WORK))
 
     def checks(self, steps: int) -> int:
         return min(max(steps // self.shortest_stretch, 1), _MOST_CHECKS)
@@ -104,14 +103,12 @@ class Scout:
         return Archive((member,), self._judge.measure([member]))
 
     def _descend(self, optimizer: Shampoo, level: "_Level", batches: Iterator[Batch]) -> int:
-        function, taken = self._evaluator.function, 0
-        leaves = [piece.detach().requires_grad_() for piece in function.split(optimizer.point)]
+        loop, taken = Loop(self._evaluator.function), 0
+        leaves = loop.leaves(optimizer.point)
         for batch in batches:
             if self._evaluator.budget.late:
                 break
-            output = function(leaves, batch)
-            values = np.array(as_vector(output).tolist())
-            gradient = weighted_gradient(output, level.weigh(values), leaves)
+            values, gradient = loop.gradient(leaves, batch, level.weigh)
             if math.isfinite(gradient.square().sum()):
                 optimizer.step(gradient)
             elif np.isfinite(values).all():  # A slope is infinite, as that of sqrt is at 0.

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...box import Box
 from ...function import Function
+from ...precision import where_float64
 
 _MOMENTUM, _SQUARES_MEMORY, _FACTORS_MEMORY = 0.9, 0.98, 0.95
 # On pure noise, Adam's steps are about a fifth of its learning rate.
@@ -46,7 +47,7 @@ class Rates(NamedTuple):
 class Shampoo:
     def __init__(self, start: Tensor, function: Function, box: Box, rates: Rates) -> None:
         self.point, self.mean = start.clone(), start.clone()
-        self._box, self._rates = box, rates
+        self._box, self._rates, self._hooked = box, rates, function.has_hooks
         self._momentum, self._square, self._gradient, self._direction = start.new_zeros(
             4, len(start)
         )
@@ -78,8 +79,11 @@ class Shampoo:
         steps = [matrix.step(t) for matrix in self._matrices]
         self._direction.div_(root).mul_(_ADAM_FACTOR)
         warmth = min(1, t / _WARM_UP)
+        before = self.point.clone() if self._hooked else None
         for matrix, step in zip(self._matrices, steps, strict=True):
             matrix.apply(step, warmth * self._rates.decay)
+        if before is not None:  # What a hook freezes must not decay either.
+            torch.where(self._square > 0, self.point, before, out=self.point)
         # An entry that has had no gradient, as under a pruning mask, must stay where it is.
         size = warmth * self._boost * self._rates.step
         self.point.addcmul_(self._direction, self._square.sign(), value=-size)
@@ -147,11 +151,12 @@ class _Factor:
             return
         scaled.diagonal().add_(_DAMPING)
         try:
-            values, vectors = torch.linalg.eigh(scaled)
+            values, vectors = torch.linalg.eigh(where_float64(scaled))  # MPS lacks it too.
         except torch.linalg.LinAlgError:  # Many equal eigenvalues can defeat it in float32.
             self._root = scaled.diagonal().pow(-_POWER).diag()
         else:
-            self._root = (vectors * values.clamp(min=_DAMPING) ** -_POWER) @ vectors.T
+            root = (vectors * values.clamp(min=_DAMPING) ** -_POWER) @ vectors.T
+            self._root = root.to(scaled.device)
 
     def times(self, matrix: Tensor) -> Tensor:
         return self._root @ matrix if self._full else self._root * matrix
