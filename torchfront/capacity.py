@@ -2,6 +2,7 @@
 
 import math
 import os
+from pathlib import Path
 
 import torch
 
@@ -11,8 +12,29 @@ def device_memory(device: torch.device) -> float:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     if device.type == "cpu" and hasattr(os, "sysconf"):
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        return min(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), container_limit())
     return math.inf
+
+
+def container_limit(root: Path = Path("/")) -> float:
+    """Return the tightest memory limit, in bytes, of this process's cgroups and their parents."""
+    groups, files = root / "sys/fs/cgroup", set()
+    lines = _text(root / "proc/self/cgroup").splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in [*lines, "0::/", "0:memory:/"]):
+        for folder in (own := Path(path.lstrip("/")), *own.parents):
+            if not controllers:
+                files.add(groups / folder / "memory.max")
+            elif "memory" in controllers.split(","):  # Version 1 of cgroups.
+                files.add(groups / "memory" / folder / "memory.limit_in_bytes")
+    limits = [int(text) for text in map(_text, files) if text.isdigit()]
+    return min(limits, default=math.inf)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
 
 
 def require_memory(elements: int, like: torch.Tensor, what: str) -> None:
