@@ -9,6 +9,7 @@ import torch
 
 from torchfront import Front
 from torchfront.cli import main
+from torchfront.target import USER_MODULE
 
 FILE = """
 import torch
@@ -163,7 +164,7 @@ def test_early_stopping_is_set_by_flags_or_in_the_file_and_kept_on_resuming(
     (tmp_path / "net.py").write_text(NETWORK + line)
     command = ["run", "net.py:objectives", "--steps", "1", "--out", "out"]
     assert [main([*command, *flags]), main([*command, "--resume"])] == [0, 0]
-    assert (saved_step("out"), sys.modules["torchfront_target"].sizes) == (2, sizes)
+    assert (saved_step("out"), sys.modules[USER_MODULE].sizes) == (2, sizes)
     front, best, training = (
         Front.load(f"out/{kind}front.pt") for kind in ("", "validation_", "training_")
     )
@@ -173,3 +174,31 @@ def test_early_stopping_is_set_by_flags_or_in_the_file_and_kept_on_resuming(
 def test_early_stopping_without_data_is_named(capsys):
     assert main(["run", "mine.py:bowls", "--early-stopping"]) == 2
     assert "early_stopping needs data=" in capsys.readouterr().err
+
+
+WORKERS = """
+import torch, torchfront
+
+X = torch.randn(32, 3)
+
+class Rows(torch.utils.data.Dataset):
+    def __len__(self):
+        return len(X)
+
+    def __getitem__(self, i):
+        return X[i], X[i, :2]
+
+data = torch.utils.data.DataLoader(Rows(), 16, num_workers=1, multiprocessing_context="spawn")
+net = torch.nn.Linear(3, 1)
+objectives = torchfront.Objectives(net, lambda net, x, y: (net(x) - y).square().mean(0))
+"""
+
+
+def test_a_spawned_worker_finds_the_files_data_set_and_the_same_data(tmp_path):
+    (tmp_path / "my rows.v2.py").write_text(WORKERS)
+    assert (
+        main(["run", "my rows.v2.py:objectives", "--steps", "0", "--seed", "5", "--out", "out"])
+        == 0
+    )
+    front, file = Front.load("out/front.pt"), sys.modules[USER_MODULE]
+    torch.testing.assert_close(front.values[0], file.objectives(file.X, file.X[:, :2]))

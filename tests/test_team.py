@@ -22,6 +22,11 @@ def free_port():
         return str(probe.getsockname()[1])
 
 
+def torchrun():
+    address = ["--master-addr", "127.0.0.1", "--master-port", free_port()]
+    return [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2", *address]
+
+
 def launch(scenario, folder, timeout=60):
     """Return rank 0's exit code and error output."""
     env = os.environ | LOOPBACK | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
@@ -86,14 +91,43 @@ def test_ranks_with_different_data_are_refused(tmp_path):
 
 
 def test_the_example_runs_under_torchrun(tmp_path):
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
-    address = ["--master-addr", "127.0.0.1", "--master-port", free_port()]
     script = ["examples/distributed.py", "--steps", "2", "--out", str(tmp_path)]
     printed = subprocess.check_output(
-        [*torchrun, *address, *script], cwd=ROOT, env=os.environ | LOOPBACK, text=True
+        [*torchrun(), *script], cwd=ROOT, env=os.environ | LOOPBACK, text=True
     )
     assert printed.count("member ") == 1
     assert (tmp_path / "front.csv").exists()
+
+
+DYING = """
+import os, pathlib, torch
+
+x0, calls = [3.0, 2.0], []
+
+def objectives(x):
+    saved = pathlib.Path("out/checkpoint.pt")
+    if os.environ["RANK"] == "1":
+        saved = ".." / saved
+        first = os.environ["TORCHELASTIC_RESTART_COUNT"] == "0"
+        if first and saved.exists() and torch.load(saved)["step"] >= 1:
+            os._exit(9)
+    return (x + 1).square().sum(), (x - 1).square().sum()
+
+if os.environ["RANK"] == "1":
+    os.chdir("elsewhere")
+"""
+
+
+def test_torchrun_restarts_the_command_and_only_rank_0_needs_the_folder(tmp_path):
+    (tmp_path / "elsewhere").mkdir()
+    (tmp_path / "dying.py").write_text(DYING)
+    command = [*torchrun(), "--max-restarts", "1", "-m", "torchfront", "run", "dying.py:objectives"]
+    flags = ["--distributed", "--solver", "native", "--steps", "3", "--out", "out"]
+    env = os.environ | LOOPBACK | {"PYTHONPATH": str(ROOT)}
+    command += [*flags, "--checkpoint-seconds", "0"]
+    subprocess.run(command, cwd=tmp_path, env=env, check=True, capture_output=True, timeout=200)
+    assert torch.load(tmp_path / "out/checkpoint.pt")["step"] in (1 + 3, 2 + 3)
+    assert not list((tmp_path / "elsewhere").iterdir())
 
 
 def test_without_torchrun_the_same_script_runs_alone():

@@ -11,15 +11,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 import torch
 
 from .checkpoint import saved_settings
 from .optimizer import FPD_NMT
 from .settings import AS_PUBLISHED
-from .target import resolve
+from .target import USER_MODULE, resolve
+from .team import Team
 
-_CHECKPOINT = "checkpoint.pt"
+_CHECKPOINT, _LAUNCH = "checkpoint.pt", ".torchrun"
 _OPTIONS = (
     *("memory", "max_points", "wave_size", "solver", "reference", "seed", "distributed"),
     *("early_stopping", "validation", "batch_size"),
@@ -67,18 +69,18 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _optimize(args: argparse.Namespace) -> int:
-    folder = _folder(args)
-    saved = saved_settings(folder / _CHECKPOINT) if args.resume else {}
+    # Only rank 0 need have the folder.
+    team = Team(bool(args.distributed))
+    folder, saved = team.lead(lambda: _open_folder(args), torch.device("cpu"))
     flags = {key: getattr(args, key) for key in _OPTIONS if getattr(args, key) is not None}
     flags = (AS_PUBLISHED if args.as_published else {}) | flags
-    torch.manual_seed((saved | flags).get("seed", 0))
-    given = resolve(args.target, args.n)
+    given = resolve(args.target, args.n, seed=(saved | flags).get("seed", 0))
     if saved.get("validation") is not None:  # The rows that were held out must stay held out.
         given.pop("validation", None)
     arguments = saved | given | flags
     arguments.setdefault("log_dir", folder)
     optimizer = FPD_NMT(**arguments)
-    if args.resume:
+    if saved:
         optimizer.load(folder / _CHECKPOINT)
     code = 0
     try:
@@ -91,7 +93,7 @@ def _optimize(args: argparse.Namespace) -> int:
         )
     except KeyboardInterrupt as interruption:
         code = _exit_code(interruption)
-    if not args.distributed or os.environ.get("RANK", "0") == "0":
+    if team.rank == 0:
         front = optimizer.front
         fronts = {"front": front}
         if (best := optimizer.validation_front) is not None:
@@ -106,8 +108,17 @@ def _optimize(args: argparse.Namespace) -> int:
     return code
 
 
-def _folder(args: argparse.Namespace) -> Path:
-    """Choose the output folder, so that no run overwrites another."""
+def _open_folder(args: argparse.Namespace) -> tuple[Path, dict[str, Any]]:
+    """Choose the output folder, so that no run overwrites another; add any settings to resume."""
+    # torchrun restarts its ranks with the same command, and stays their parent.
+    job = os.environ.get("TORCHELASTIC_RUN_ID")
+    launch = job and f"{job} {os.getppid()}"
+
+    def resumes(folder: Path) -> bool:
+        mark = folder / _LAUNCH
+        restarted = bool(launch) and mark.is_file() and mark.read_text() == launch
+        return args.resume or (restarted and (folder / _CHECKPOINT).exists())
+
     folder = args.out
     if folder is None:
         stem = re.sub(r"\W+", "-", Path(args.target).name)
@@ -116,13 +127,16 @@ def _folder(args: argparse.Namespace) -> Path:
         while (folder / _CHECKPOINT).exists():
             count += 1
             latest, folder = folder, Path("runs", f"{stem}-{count}")
-        folder = latest if args.resume else folder
+        folder = latest if resumes(latest) else folder
     saved = (folder / _CHECKPOINT).exists()
     if args.resume and not saved:
         raise FileNotFoundError(f"there is no checkpoint to resume in {folder}")
-    if saved and not args.resume:
+    if saved and not resumes(folder):
         raise FileExistsError(f"{folder} holds another run; pass --resume, or another --out")
-    return folder
+    if launch:
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / _LAUNCH).write_text(launch)
+    return folder, saved_settings(folder / _CHECKPOINT) if saved else {}
 
 
 @contextmanager
@@ -144,4 +158,5 @@ def _exit_code(interruption: KeyboardInterrupt) -> int:
 def _raised_here(error: BaseException) -> bool:
     """Our own errors need one line; an error in the user's code needs its traceback."""
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    return bool(frame.f_globals.get("__name__", "").startswith("torchfront."))
+    name = frame.f_globals.get("__name__", "")
+    return bool(name.startswith("torchfront.") and name != USER_MODULE)

@@ -1,22 +1,26 @@
 """What ``torchfront run`` optimizes: a benchmark problem, or an object in the user's file."""
 
-import importlib.machinery
-import importlib.util
+import importlib
 import inspect
+import multiprocessing
+import os
 import sys
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import torch
 from torch import nn
 
 from . import problems
-from .data import is_loader
+from .loaders import is_loader
 
+USER_MODULE = f"{__package__}.user_file"
+_FILE_VARIABLE = "TORCHFRONT_FILE"
 _ARGUMENTS = ("x0", "init", "data", "validation", "bounds", "reference")
 
 
-def resolve(target: str, n: int | None) -> dict[str, Any]:
+def resolve(target: str, n: int | None, seed: int) -> dict[str, Any]:
     """Return the optimizer's arguments for a problem's name, or for ``file.py:name``."""
     if ":" not in target and not target.endswith(".py"):
         problem = problems.get(target) if n is None else problems.get(target, n=n)
@@ -24,7 +28,7 @@ def resolve(target: str, n: int | None) -> dict[str, Any]:
     path, _, name = target.rpartition(":")
     if not path or not name.isidentifier():
         raise ValueError(f"expected file.py:name, got {target!r}")
-    namespace = vars(_execute(Path(path)))
+    namespace = _execute(Path(path), seed)
     if name not in namespace:
         raise ValueError(f"{path} defines no {name!r}")
     found = namespace[name]
@@ -69,16 +73,26 @@ def _build(builder: Any, n: int | None, target: str) -> Any:
     return builder() if n is None else builder(n)
 
 
-def _execute(path: Path) -> ModuleType:
+def _execute(path: Path, seed: int) -> dict[str, Any]:
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}")
-    # As under `python file.py`, the file can import its neighbours.
-    sys.path.insert(0, str(path.resolve().parent))
-    loader = importlib.machinery.SourceFileLoader("torchfront_target", str(path))
-    spec = importlib.util.spec_from_loader(loader.name, loader)
-    assert spec is not None
-    module = sys.modules[loader.name] = importlib.util.module_from_spec(spec)
     if path.read_bytes().startswith((b"\xff\xfe", b"\xfe\xff")):
         raise ValueError(f"{path} is saved as UTF-16, which Python cannot read; save it as UTF-8")
-    loader.exec_module(module)
-    return module
+    # As under `python file.py`, the file can import its neighbours.
+    sys.path.insert(0, str(path.resolve().parent))
+    os.environ[_FILE_VARIABLE] = f"{seed} {path.resolve()}"
+    sys.modules.pop(USER_MODULE, None)
+    return vars(importlib.import_module(USER_MODULE))
+
+
+def execute_in(namespace: dict[str, Any]) -> None:
+    """Run the user's file, here or in a worker, which inherits its name and the seed."""
+    if _FILE_VARIABLE not in os.environ:
+        return
+    seed, path = os.environ[_FILE_VARIABLE].split(" ", 1)
+    namespace["__file__"] = path
+    # A worker keeps its own random numbers, but must make the same data from the same seed.
+    in_worker = multiprocessing.parent_process() is not None
+    with torch.random.fork_rng(devices=[], enabled=in_worker):
+        torch.manual_seed(int(seed))
+        exec(compile(Path(path).read_bytes(), path, "exec", dont_inherit=True), namespace)
