@@ -12,7 +12,8 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakIdKeyDictionary
 
 from tests.cases import TwoTargets, loader, on_problem, regression
-from torchfront import FPD_NMT, Objectives, descent_direction, precision
+from torchfront import FPD_NMT, Objectives, descent_direction
+from torchfront.base import precision
 
 
 class WithoutFloat64(TorchFunctionMode):

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from examples import design, digits, distributed, fairness, physics
-from torchfront.holdout import hold_out
+from torchfront.loading.holdout import hold_out
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from torch import nn
 
 from tests.cases import TwoTargets, assert_same_bits, bowls, loader, regression
 from torchfront import FPD, Front, Objectives
-from torchfront.plot import pixels
+from torchfront.results.plot import pixels
 
 HOSTILE = ("=SUM(A1)", r"$\frac{$ / <b>cost</b>", 'a,"b"\nc', "損失 $x$")
 

@@ -20,7 +20,8 @@ from tests.cases import (
     regression,
     seeded_run,
 )
-from torchfront import FPD, FPD_NMT, Objectives, limits
+from torchfront import FPD, FPD_NMT, Objectives
+from torchfront.run import limits
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

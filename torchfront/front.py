@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from . import choice, table
-from .arrays import Floats, to_host
-from .layout import Layout, loss_parameters, read_buffers
-from .measuring import measure
-from .member import Buffers, Member
+from .base.arrays import Floats, to_host
+from .base.storage import PathLike, decoding, read, require_format, write
+from .base.trees import map_tensors
+from .evaluation.measuring import measure
+from .models.layout import Layout, loss_parameters, read_buffers
 from .objectives import objective_index, per_objective
-from .storage import PathLike, decoding, read, require_format, write
-from .trees import map_tensors
-from .volume import hypervolume
+from .results import choice, table
+from .sets.member import Buffers, Member
+from .sets.volume import hypervolume
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -126,7 +126,7 @@ class Front:
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw the front and return the matplotlib figure; with a ``path``, also save it."""
-        from .plot import draw, save
+        from .results.plot import draw, save
 
         figure = draw({"front": self._values}, self.names)
         if path is not None:

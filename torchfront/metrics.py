@@ -48,7 +48,7 @@ def hypervolume(values: _Numbers, reference: _Numbers) -> float:
 
     It is exact where that is affordable, and a repeatable estimate for many objectives.
     """
-    from . import volume
+    from .sets import volume
 
     point = _array("reference", reference)
     if point.ndim != 1 or not point.size:

@@ -10,28 +10,28 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from .assembly import assemble
-from .board import Board, Scene
-from .budget import Budget
-from .checkpoint import encode
-from .evaluator import Evaluator
+from .base.budget import Budget
+from .base.precision import without_autocast
+from .base.ranks import Ranks
+from .base.settings import AS_PUBLISHED, Settings, require_number
+from .base.signals import relaying
+from .base.storage import read, write
+from .base.warn import warn
+from .directions.simplex import resolve_solver
+from .evaluation.evaluator import Evaluator
 from .front import Front
-from .limits import Limits
-from .member import Archive
 from .objectives import per_objective
-from .precision import without_autocast
-from .progress import Progress
 from .report import StepReport, StopReason
-from .resume import resume
-from .settings import AS_PUBLISHED, Settings, require_number
-from .signals import relaying
-from .simplex import resolve_solver
-from .sources import Sources, validation_share
-from .stepper import Stepper
-from .storage import read, write
-from .team import Team
-from .validation import overfitting
-from .warn import warn
+from .run.checkpoint import encode
+from .run.limits import Limits
+from .run.progress import Progress
+from .run.step import Stepper
+from .run.tensorboard import Snapshot, TensorBoardLog
+from .run.validation import overfitting
+from .sets.member import Archive
+from .setup.assembly import assemble
+from .setup.resume import resume
+from .setup.sources import Sources, validation_share
 
 
 class FPD:
@@ -126,25 +126,25 @@ class FPD:
             batch_size=batch_size,
             validation=validation_share(validation),
         )
-        self._team = team = Team(distributed)
-        self._sources = Sources(data, validation, settings, team.size)
+        self._ranks = ranks = Ranks(distributed)
+        self._sources = Sources(data, validation, settings, ranks.size)
         self._parts, self._state = assemble(
-            objectives, x0, init, bounds, self._sources, settings, team
+            objectives, x0, init, bounds, self._sources, settings, ranks
         )
         names = self._evaluator.function.names
         self._reference = (
             None if reference is None else per_objective(reference, names, "reference")
         )
         self._stepper = Stepper(self._parts, settings, self._reference)
-        self._watching_overfit = validation is not None and not early_stopping and team.rank == 0
+        self._watching_overfit = validation is not None and not early_stopping and ranks.rank == 0
         self._stop_reason: StopReason | None = None
-        self._board = None
-        if log_dir is not None and team.rank == 0:
-            self._board = Board(
+        self._log = None
+        if log_dir is not None and ranks.rank == 0:
+            self._log = TensorBoardLog(
                 log_dir, names, {"method": type(self).__name__, **settings.describe()}
             )
             # A script that only calls step() still gets its last front drawn.
-            weakref.finalize(self, self._board.close)
+            weakref.finalize(self, self._log.close)
 
     @classmethod
     def as_published(cls, objectives: Callable[..., Any], **options: Any) -> Self:
@@ -179,7 +179,7 @@ class FPD:
     @property
     def reference(self) -> dict[str, float] | None:
         """The reference point of the reported hypervolume; unless given, the first step sets it."""
-        point = self._state.gauge.reference if self._state.gauge else self._reference
+        point = self._state.indicator.reference if self._state.indicator else self._reference
         names = self._evaluator.function.names
         return None if point is None else dict(zip(names, point.tolist(), strict=True))
 
@@ -217,7 +217,12 @@ class FPD:
             The front.
         """
         limits = Limits(
-            self._state, self._team, self._stepper.stall.patience, max_steps, max_seconds, max_evals
+            self._state,
+            self._ranks,
+            self._stepper.stall.patience,
+            max_steps,
+            max_seconds,
+            max_evals,
         )
         require_number("checkpoint_seconds", checkpoint_seconds, "of at least 0", lambda x: x >= 0)
         if callback is not None and not callable(callback):
@@ -225,14 +230,14 @@ class FPD:
         saved_at = self._checkpoint(checkpoint)
         self._stop_reason, reason = None, limits.reached(self._state)
         try:
-            with Progress(limits, progress if self._team.rank == 0 else False) as bar:
+            with Progress(limits, progress if self._ranks.rank == 0 else False) as bar:
                 while reason is None:
                     report = self._step(limits.evaluations, limits.deadline)
                     limits.deadline = (
                         self._evaluator.budget.deadline
                     )  # A step may bring it forward.
                     bar.show(report)
-                    if checkpoint and self._team.any(
+                    if checkpoint and self._ranks.any(
                         time.monotonic() - saved_at >= checkpoint_seconds
                     ):
                         saved_at = self._checkpoint(checkpoint)
@@ -252,17 +257,17 @@ class FPD:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint atomically. In a distributed run only rank 0 writes."""
-        if self._team.rank == 0:
+        if self._ranks.rank == 0:
             write(self.state_dict(), path)
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Continue from a checkpoint of the same objectives. Every rank must call this."""
-        self._restore(self._team.lead(lambda: read(path), torch.device("cpu")), os.fspath(path))
+        self._restore(self._ranks.lead(lambda: read(path), torch.device("cpu")), os.fspath(path))
 
     def close(self) -> None:
         """Draw the last front and close the log. A later step opens it again."""
-        if self._board:
-            self._board.close()
+        if self._log:
+            self._log.close()
 
     def __enter__(self) -> Self:
         return self
@@ -279,8 +284,8 @@ class FPD:
     def _step(self, limit: float, deadline: float) -> StepReport:
         self._evaluator.budget = Budget(self._state.evaluations, limit, deadline)
         self._state, report = self._stepper.advance(self._state)
-        if self._board:
-            self._board.log(report, Scene.of(self._state, self._settings.early_stopping))
+        if self._log:
+            self._log.log(report, Snapshot.of(self._state, self._settings.early_stopping))
         if self._watching_overfit and (lost := overfitting(self._state)):
             self._watching_overfit = False
             warn(lost)
@@ -289,7 +294,7 @@ class FPD:
     def _verdict(
         self, report: StepReport, callback: Callable[[StepReport], Any] | None, limits: Limits
     ) -> StopReason | None:
-        if self._team.any(callback is not None and bool(callback(report))):
+        if self._ranks.any(callback is not None and bool(callback(report))):
             return StopReason.CALLBACK
         reason = limits.reached(self._state, self._evaluator.budget.short)
         stationary = report.stationarity >= -self._settings.sigma_at(report.step - 1)
@@ -313,8 +318,8 @@ class FPD:
         )
         self._stepper = Stepper(self._parts, self._settings, self._reference)
         self._stop_reason = None
-        if self._board:
-            self._board.close(draw=False)
+        if self._log:
+            self._log.close(draw=False)
 
     def _export(self, archive: Archive) -> Front:
         function = self._evaluator.function

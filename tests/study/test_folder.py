@@ -5,9 +5,9 @@ from dataclasses import asdict, replace
 import numpy as np
 import pytest
 
+from torchfront.study.execution import Outcome
 from torchfront.study.folder import Folder
 from torchfront.study.settings import Run, Settings, StudyError
-from torchfront.study.trial import Outcome
 
 SETTINGS = Settings(("MAN",), (5,), seconds=1.0)
 RUN = Run("MAN", 5, "FPD")

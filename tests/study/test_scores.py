@@ -5,11 +5,11 @@ from math import inf, isnan, nan
 import numpy as np
 import pytest
 
+from torchfront.study.execution import Outcome
 from torchfront.study.figures import draw
 from torchfront.study.scores import profile, score
 from torchfront.study.settings import Settings
 from torchfront.study.tables import summary
-from torchfront.study.trial import Outcome
 
 SETTINGS = Settings(("JOS_1",), (30, 50), evals=1000)
 

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import Floats, to_host
-from ..box import Box
+from ..base.arrays import Floats, to_host
+from ..base.box import Box
 
 
 def window(points: Tensor, box: Box) -> tuple[Tensor, Tensor]:

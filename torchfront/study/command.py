@@ -8,7 +8,7 @@ from math import inf
 from pathlib import Path
 
 from .. import problems
-from ..simplex import resolve_solver
+from ..directions.simplex import resolve_solver
 from .settings import PRESETS, Settings, StudyError
 
 

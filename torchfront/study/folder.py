@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .execution import Outcome
 from .settings import Run, Settings, StudyError
-from .trial import Outcome
 
 VERSION = 1
 

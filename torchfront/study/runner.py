@@ -5,12 +5,12 @@ from functools import partial
 from itertools import groupby
 from pathlib import Path
 
+from .execution import Outcome, execute, warm_up
 from .figures import write_figures
 from .folder import Folder
 from .scores import score
 from .settings import Settings
 from .tables import summary, write_results
-from .trial import Outcome, execute, warm_up
 from .workers import Failure, distribute
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .. import metrics, problems
+from .execution import Outcome
 from .settings import SUBSET_PROBLEMS, SUBSET_SIZES, Run
-from .trial import Outcome
 
 Row = dict[str, Any]
 

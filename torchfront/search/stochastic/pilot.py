@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...arrays import Floats
-from ...frame import Frame
-from ...member import Archive
+from ...base.arrays import Floats
+from ...sets.member import Archive
+from ...sets.region import Region
 from ..aim import Aim
 from .dispatch import Dispatcher
 from .shampoo import Rates
@@ -24,8 +24,8 @@ def first_rates(start: Archive, decays: bool) -> Rates:
 
 def pilot(
     dispatcher: Dispatcher, rates: Rates, steps: int, reference: Floats | None
-) -> tuple[Frame, Rates]:
-    """Return a first frame, and the first of some falling rates at which any objective falls."""
+) -> tuple[Region, Rates]:
+    """Return a first region, and the first of some falling rates at which any objective falls."""
     start = dispatcher.front
     best, m = start.values.min(0), start.values.shape[1]
     target = np.where(np.eye(m, dtype=bool), 0.0, np.inf)
@@ -33,10 +33,10 @@ def pilot(
     seen = start.values
     for attempt in range(_TRIES if steps else 0):
         slower = rates.scaled(step=_RETREAT**attempt)
-        orders = [
-            dispatcher.order(aims.rows(np.array([j])), slower, steps, start) for j in range(m)
+        launches = [
+            dispatcher.launch(aims.rows(np.array([j])), slower, steps, start) for j in range(m)
         ]
-        found = Archive.join(dispatcher.send(orders)).values
+        found = Archive.join(dispatcher.send(launches)).values
         if len(found) == 0:
             break
         seen = np.concatenate([start.values, found[np.isfinite(found).all(1)]])
@@ -44,5 +44,5 @@ def pilot(
             rates = slower
             break
     ideal, worst = seen.min(0), seen.max(0)
-    frame = Frame.start(ideal, worst, worst - ideal, reference)
-    return frame.fitted(dispatcher.front.values), rates
+    region = Region.start(ideal, worst, worst - ideal, reference)
+    return region.fitted(dispatcher.front.values), rates

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats
-from ...member import Archive
+from ...base.arrays import Floats
+from ...sets.member import Archive
 from .shampoo import Rates
 
 

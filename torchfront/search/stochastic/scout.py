@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats
-from ...backends import Loop
-from ...evaluator import Evaluator
-from ...loaders import Batch
-from ...member import Archive, Member
-from ...norms import Refit
+from ...base.arrays import Floats
+from ...evaluation.evaluator import Evaluator
+from ...loading.loaders import Batch
+from ...models.backends import Loop
+from ...models.norms import Refit
+from ...sets.member import Archive, Member
 from ..aim import Aim
 from .shampoo import Rates, Shampoo
 
@@ -24,7 +24,7 @@ _MOST_CHECKS, _SHORTEST_STRETCH = 5, 20
 _STEPS_PER_CHECK_STEP = 6
 
 
-class Order(NamedTuple):
+class Launch(NamedTuple):
     """Where a scout starts, what it descends, and how."""
 
     start: Archive
@@ -34,7 +34,7 @@ class Order(NamedTuple):
     seed: int
 
 
-class Result(NamedTuple):
+class Outcome(NamedTuple):
     checks: Archive
     """The scout's averaged weights at each check, as the judge scored them."""
     steps: int
@@ -47,7 +47,7 @@ class Scout:
         self._evaluator, self._judge = evaluator, judge
         self._refit = Refit(evaluator.function, evaluator.data)
         data = evaluator.data
-        self.epoch_steps, rows = data.census
+        self.epoch_steps, rows = data.epoch_size
         self._batch_share = (data.batch_size or rows / self.epoch_steps) / rows
         # The evaluator's work is that of a batch that scores, which may be all rows.
         self._step_work = evaluator.work * (1 if data.in_batches else self._batch_share)
@@ -65,21 +65,21 @@ class Scout:
 
     def steps_to_score(self, scorer: Evaluator) -> float:
         """Estimate the time to score one member, in training steps of three passes each."""
-        calls = scorer.data.census[0] if scorer.data.in_batches else 1
+        calls = scorer.data.epoch_size[0] if scorer.data.in_batches else 1
         return calls * (scorer.work + _CALL_WORK) / (3 * (self._step_work + _CALL_WORK))
 
     def checks(self, steps: int) -> int:
         return min(max(steps // self.shortest_stretch, 1), _MOST_CHECKS)
 
-    def run(self, order: Order) -> Result:
-        """Carry out an order on this rank. At the deadline it makes a last check and returns."""
-        evaluator, (member,) = self._evaluator, order.start.members
+    def run(self, launch: Launch) -> Outcome:
+        """Carry out a launch on this rank. At the deadline it makes a last check and returns."""
+        evaluator, (member,) = self._evaluator, launch.start.members
         function, buffers = evaluator.function, member.buffers
-        optimizer = Shampoo(member.point, function, evaluator.box, order.rates)
-        level = _Level(order.aim, order.start.values[0])
-        checks, done, count = [order.start.emptied()], 0, self.checks(order.steps)
+        optimizer = Shampoo(member.point, function, evaluator.box, launch.rates)
+        level = _Level(launch.aim, launch.start.values[0])
+        checks, done, count = [launch.start.emptied()], 0, self.checks(launch.steps)
         for check in range(count):
-            steps, seed = order.steps * (check + 1) // count - done, order.seed + check
+            steps, seed = launch.steps * (check + 1) // count - done, launch.seed + check
             with evaluator.data.epochs(seed) as batches, function.open(seed, training=True):
                 function.bind_buffers(buffers)
                 taken = self._descend(optimizer, level, islice(batches, steps))
@@ -90,14 +90,14 @@ class Scout:
                 member = self._refit(mean, batches)
             checks.append(self._scored(member))
             level.correct(checks[-1].values[0])
-        return Result(Archive.join(checks), done)
+        return Outcome(Archive.join(checks), done)
 
-    def check(self, members: list[Member], seed: int) -> Result:
+    def check(self, members: list[Member], seed: int) -> Outcome:
         """Make a check of members whose weights never ran, on this rank, until the deadline."""
         on_time = takewhile(lambda _: not self._evaluator.budget.late, members)
         nothing = Archive((), np.empty((0, len(self._evaluator.function.names))))
         checks = [self._scored(self._refit.apart(member, seed)) for member in on_time]
-        return Result(Archive.join([nothing, *checks]), 0)
+        return Outcome(Archive.join([nothing, *checks]), 0)
 
     def _scored(self, member: Member) -> Archive:
         return Archive((member,), self._judge.measure([member]))

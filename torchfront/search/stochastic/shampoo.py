@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...box import Box
-from ...function import Function
-from ...precision import where_float64
+from ...base.box import Box
+from ...base.precision import where_float64
+from ...models.function import Function
 
 _MOMENTUM, _SQUARES_MEMORY, _FACTORS_MEMORY = 0.9, 0.98, 0.95
 # On pure noise, Adam's steps are about a fifth of its learning rate.

@@ -1,0 +1,33 @@
+import math
+
+import pytest
+import torch
+
+from tests.cases import bowls
+from torchfront import FPD
+from torchfront.base import capacity
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "limit"),
+    [
+        ("0::/", {"memory.max": "max"}, math.inf),
+        ("0::/", {"memory.max": "500"}, 500),
+        ("0::/job/step", {"job/memory.max": "300", "job/step/memory.max": "max"}, 300),
+        ("3:cpu:/a\n2:memory:/docker/1", {"memory/memory.limit_in_bytes": "700"}, 700),
+        ("2:memory:/slurm/7", {"memory/slurm/7/memory.limit_in_bytes": "900"}, 900),
+        (None, {}, math.inf),
+    ],
+)
+def test_the_tightest_cgroup_sets_the_limit(groups, files, limit, tmp_path):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | ({"proc/self/cgroup": groups} if groups else {})).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert capacity.container_limit(tmp_path) == limit
+
+
+def test_a_front_that_exceeds_the_container_is_refused(monkeypatch):
+    monkeypatch.setattr(capacity, "container_limit", lambda: 1e8)
+    with pytest.raises(MemoryError, match="has 0.1 GB"):
+        FPD(bowls, x0=torch.zeros(100_000))

@@ -1,0 +1,134 @@
+"""Two gloo ranks on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.cases import TwoTargets, assert_same_bits, bowls, on_problem, regression
+from torchfront import FPD, FPD_NMT
+
+ROOT = Path(__file__).parents[2]
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+def torchrun():
+    address = ["--master-addr", "127.0.0.1", "--master-port", free_port()]
+    return [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2", *address]
+
+
+def launch(scenario, folder, timeout=60):
+    """Return rank 0's exit code and error output."""
+    env = os.environ | LOOPBACK | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    env |= {"WORLD_SIZE": "2", "TORCHFRONT_TIMEOUT": str(timeout)}
+    command = [sys.executable, "-m", "tests.base.rank_script", scenario, str(folder)]
+    with subprocess.Popen(command, cwd=ROOT, env=env | {"RANK": "1"}) as second:
+        try:
+            first = subprocess.run(
+                command,
+                cwd=ROOT,
+                env=env | {"RANK": "0"},
+                capture_output=True,
+                text=True,
+                timeout=120,
+            )
+            if first.returncode == 0:
+                assert second.wait(60) == 0
+        finally:
+            second.kill()
+    return first.returncode, first.stderr
+
+
+def test_ranks_share_the_work_hold_one_front_and_only_the_first_writes(tmp_path):
+    code, errors = launch("work", tmp_path)
+    assert code == 0, errors
+    first, second = (torch.load(tmp_path / f"results{rank}.pt") for rank in (0, 1))
+    calls = [first.pop("calls"), second.pop("calls")]
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert first["early"].amin(0).max() < 0.5
+    written = {path.name for path in tmp_path.iterdir()}
+    assert written == {"log0", "state0.pt", "results0.pt", "results1.pt"}
+
+    torch.testing.assert_close(
+        first["paper"], on_problem("CEC09_2", 6, search=None, max_points=20).run(5).values
+    )
+    torch.manual_seed(0)
+    model, alone = TwoTargets(), []
+    model.register_forward_hook(lambda *call: alone.append(None))
+    front = FPD_NMT(model, data=regression(), evaluator="loop", max_points=20).run(5)
+    assert max(calls) < 0.7 * len(alone)
+    together = type(front)(front.points[:1].expand(20, -1), first["network"], front.names)
+    assert together.hypervolume((5, 5)) > 0.99 * front.hypervolume((5, 5))
+
+
+@pytest.mark.parametrize(
+    ("scenario", "timeout", "message"),
+    [
+        ("dies", 60, "rank 0 lost contact with another rank"),
+        ("hangs", 8, "rank 0 lost contact with another rank"),
+        ("raises", 60, "rank 1 failed with ZeroDivisionError"),
+    ],
+)
+def test_a_failing_rank_ends_in_an_error_and_a_checkpoint(scenario, timeout, message, tmp_path):
+    code, errors = launch(scenario, tmp_path, timeout)
+    assert code == 1
+    assert message in errors
+    assert torch.load(tmp_path / "state.pt")["step"] == 1
+
+
+def test_ranks_with_different_data_are_refused(tmp_path):
+    assert "all ranks need the same objectives and data" in launch("other data", tmp_path)[1]
+
+
+def test_the_example_runs_under_torchrun(tmp_path):
+    script = ["examples/distributed.py", "--steps", "2", "--out", str(tmp_path)]
+    printed = subprocess.check_output(
+        [*torchrun(), *script], cwd=ROOT, env=os.environ | LOOPBACK, text=True
+    )
+    assert printed.count("member ") == 1
+    assert (tmp_path / "front.csv").exists()
+
+
+DYING = """
+import os, pathlib, torch
+
+x0, calls = [3.0, 2.0], []
+
+def objectives(x):
+    saved = pathlib.Path("out/checkpoint.pt")
+    if os.environ["RANK"] == "1":
+        saved = ".." / saved
+        first = os.environ["TORCHELASTIC_RESTART_COUNT"] == "0"
+        if first and saved.exists() and torch.load(saved)["step"] >= 1:
+            os._exit(9)
+    return (x + 1).square().sum(), (x - 1).square().sum()
+
+if os.environ["RANK"] == "1":
+    os.chdir("elsewhere")
+"""
+
+
+def test_torchrun_restarts_the_command_and_only_rank_0_needs_the_folder(tmp_path):
+    (tmp_path / "elsewhere").mkdir()
+    (tmp_path / "dying.py").write_text(DYING)
+    command = [*torchrun(), "--max-restarts", "1", "-m", "torchfront", "run", "dying.py:objectives"]
+    flags = ["--distributed", "--solver", "native", "--steps", "3", "--out", "out"]
+    env = os.environ | LOOPBACK | {"PYTHONPATH": str(ROOT)}
+    command += [*flags, "--checkpoint-seconds", "0"]
+    subprocess.run(command, cwd=tmp_path, env=env, check=True, capture_output=True, timeout=200)
+    assert torch.load(tmp_path / "out/checkpoint.pt")["step"] in (1 + 3, 2 + 3)
+    assert not list((tmp_path / "elsewhere").iterdir())
+
+
+def test_without_torchrun_the_same_script_runs_alone():
+    assert_same_bits(FPD(bowls, x0=[3.0], distributed=True).run(2), FPD(bowls, x0=[3.0]).run(2))

@@ -1,0 +1,336 @@
+import subprocess
+import sys
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.utils import serialization
+
+from tests.cases import (
+    TwoTargets,
+    assert_same_bits,
+    bowls,
+    loader,
+    on_problem,
+    regression,
+    seeded_run,
+)
+from torchfront import FPD, FPD_NMT, Front, Objectives
+from torchfront.base import storage
+
+DATA = Path(__file__).parents[1] / "data"
+# The steps between two resumes; a stochastic step is a long one.
+CASES = dict.fromkeys(["problem", "published", "network", "minibatch"], 10)
+CASES |= {"stochastic": 1, "early stopping": 2}
+RESUME = f"""
+import sys
+from tests.cases import seeded_run
+for case, steps in {CASES}.items():
+    optimizer = seeded_run(case, seed=99)
+    optimizer.load(f"{{sys.argv[1]}}/{{case}}.pt")
+    optimizer.run(steps, checkpoint=f"{{sys.argv[1]}}/{{case}}.pt")
+"""
+
+
+def without_clock(state):
+    """Return the state as plain values in which NaN equals NaN."""
+    if isinstance(state, dict):
+        return {k: without_clock(v) for k, v in state.items() if k not in ("seconds", "settings")}
+    if isinstance(state, list):
+        return [without_clock(item) for item in state]
+    return state.numpy().tobytes() if isinstance(state, torch.Tensor) else state
+
+
+def test_resuming_in_new_processes_gives_the_same_bits(tmp_path):
+    unbroken = {case: seeded_run(case) for case in CASES}
+    for case, optimizer in unbroken.items():
+        optimizer.run(CASES[case])
+        optimizer.save(tmp_path / f"{case}.pt")
+    for turn in (2, 3):
+        command = [sys.executable, "-c", RESUME, str(tmp_path)]
+        subprocess.run(command, check=True, cwd=Path(__file__).parents[2])
+        for case, optimizer in unbroken.items():
+            optimizer.run(CASES[case])
+            resumed = seeded_run(case)
+            resumed.load(tmp_path / f"{case}.pt")
+            assert resumed.state_dict()["step"] == turn * CASES[case]
+            assert_same_bits(resumed.front, optimizer.front)
+            assert_same_bits(resumed.training_front, optimizer.training_front)
+            assert_same_bits(resumed.reference_set, optimizer.reference_set)
+            assert resumed.state_dict()["evaluations"] == optimizer.state_dict()["evaluations"]
+
+
+@pytest.mark.parametrize(("case", "steps"), [("network", 0), ("network", 2), ("early stopping", 1)])
+def test_a_state_dict_is_a_copy_that_can_be_loaded_twice(case, steps):
+    optimizer = seeded_run(case, sigma=lambda step: 1e-7)
+    optimizer.run(steps)
+    state = optimizer.state_dict()
+    snapshot, expected = without_clock(state), optimizer.run(2)
+    for _ in range(2):
+        optimizer.load_state_dict(state)
+        assert_same_bits(optimizer.run(2), expected)
+    assert without_clock(state) == snapshot
+
+
+def test_frozen_weights_come_from_the_checkpoint(tmp_path):
+    def build():
+        model = TwoTargets()
+        model.net[0].requires_grad_(False)
+        return FPD_NMT(model, data=regression())
+
+    first, second = build(), build()
+    first.run(1, checkpoint=tmp_path / "state.pt")
+    second.load(tmp_path / "state.pt")
+    assert_same_bits(second.run(1), first.run(1))
+
+
+def test_the_resuming_optimizers_settings_apply():
+    first = on_problem("CEC09_1", 5)
+    first.run(3)
+    second = on_problem("CEC09_1", 5, FPD, max_points=5, reference=(2, 2))
+    second.load_state_dict(first.state_dict())
+    assert_same_bits(second.reference_set, first.front)
+    report = second.step()
+    assert (report.size, report.hypervolume) == (5, second.front.hypervolume((2, 2)))
+
+
+def test_run_saves_at_the_start_between_steps_and_at_the_end(tmp_path):
+    path, seen = tmp_path / "state.pt", []
+
+    def saved_step(report=None):
+        seen.append(torch.load(path, weights_only=True)["step"])
+
+    optimizer = FPD(bowls, x0=[3.0])
+    optimizer.run(2, callback=saved_step, checkpoint=path, checkpoint_seconds=1e9)
+    saved_step()
+    optimizer.run(2, callback=saved_step, checkpoint=path, checkpoint_seconds=0)
+    assert seen == [0, 0, 2, 3, 4]
+
+
+@pytest.mark.parametrize("early", [False, True])
+def test_numpy_numbers_as_settings_and_budgets_can_be_loaded(early, tmp_path):
+    whole = {name: np.int64(9) for name in ("memory", "max_points", "seed", "batch_size")}
+    real = {"sigma": np.float32(1e-6), "validation": np.float32(0.25), "delta": Fraction(1, 2)}
+
+    def build():
+        options = {"early_stopping": np.bool_(early), "search": np.str_("auto"), **whole, **real}
+        return FPD_NMT(TwoTargets(nn.Linear(3, 1)), data=regression(), **options)
+
+    budgets = np.int64(2), np.float64(1e3), np.int64(300)
+    front, resumed = build().run(*budgets, checkpoint=tmp_path / "state.pt"), build()
+    resumed.load(tmp_path / "state.pt")
+    assert_same_bits(resumed.front, front)
+    Front(front.points, front.values, np.array(["a", "b"])).save(tmp_path / "front.pt")
+    assert Front.load(tmp_path / "front.pt").names == ("a", "b")
+
+
+@pytest.mark.parametrize("setting", [{"save.compute_crc32": False}, {"load.mmap": True}])
+def test_torchs_own_file_settings_change_nothing(setting, tmp_path):
+    optimizer, ours, theirs = network(), tmp_path / "ours.pt", tmp_path / "theirs.pt"
+    with serialization.config.patch(setting):
+        front = optimizer.run(1, checkpoint=ours)
+        torch.save(optimizer.state_dict(), theirs)
+        for path in (ours, theirs):
+            optimizer.load(path)
+            assert_same_bits(optimizer.front, front)
+        flip_a_weight(ours)
+        with pytest.raises(ValueError, match="damaged"):
+            optimizer.load(ours)
+
+
+def as_version_1(state):
+    later = ("buffers", "validation", "plan", "early_stopping")
+    state["layout"].pop("loss_keys")
+    return {key: state[key] for key in state if key not in later} | {"version": 1}
+
+
+def test_a_format_1_checkpoint_of_batch_means_is_scored_again():
+    def roots(net, x, y):
+        return (net(x) - y).square().mean(0).sqrt()
+
+    objectives = Objectives(nn.Linear(3, 1), roots)
+    optimizer = FPD_NMT(objectives, data=loader())
+    front, state = optimizer.run(1), as_version_1(optimizer.state_dict())
+    state["members"]["values"] *= 0.98
+    with pytest.warns(UserWarning, match="were scored again"):
+        optimizer.load_state_dict(state)
+    torch.testing.assert_close(optimizer.front.values, front.values)
+    assert optimizer.run(1).hypervolume((3, 3)) > front.hypervolume((3, 3))
+
+
+def test_a_format_1_checkpoint_goes_on_to_train_the_losss_parameters():
+    class Shifted(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.shift = nn.Parameter(torch.zeros(2), requires_grad=False)
+
+        def forward(self, net, x, y):
+            return (net(x) + self.shift - y - 1).square().mean(0)
+
+    objectives = Objectives(nn.Linear(3, 1, bias=False), Shifted())
+    old = FPD_NMT(objectives, data=regression())
+    front = old.run(1)
+    new = FPD_NMT(objectives.requires_grad_(), data=regression())
+    new.load_state_dict(as_version_1(old.state_dict()))
+    assert torch.equal(new.front.values, front.values)
+    assert new.run(2).values.amin(0).max() < 0.01 < 0.5 < front.values.min()
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
+    optimizer, path = FPD(bowls, x0=[3.0]), tmp_path / "state.pt"
+    (tmp_path / ".state.pt.killed.partial").touch()
+    optimizer.save(path)
+    before = path.read_bytes()
+
+    def full_disk(content, file):
+        file.write(b"half")
+        raise OSError("no space left")
+
+    monkeypatch.setattr(storage.torch, "save", full_disk)
+    with pytest.raises(OSError, match="no space left"):
+        optimizer.save(path)
+    assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], before)
+
+
+def edited(change):
+    def write(path):
+        state = torch.load(path, weights_only=True)
+        change(state)
+        torch.save(state, path)
+
+    return write
+
+
+def flip_a_weight(path):
+    content = bytearray(path.read_bytes())
+    content[content.index(torch.load(path, weights_only=True)["points"].numpy().tobytes())] ^= 1
+    path.write_bytes(content)
+
+
+def network(net=None, data=None):
+    return FPD_NMT(TwoTargets(net), data=data or regression())
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-100]), "is truncated, damaged"),
+        (lambda path: path.write_bytes(b""), "is truncated, damaged"),
+        (flip_a_weight, "is truncated, damaged"),
+        (lambda path: torch.save(nn.Linear(1, 1), path), "not a torchfront file"),
+        (lambda path: torch.save({"weight": torch.ones(1)}, path), "not saved by torchfront"),
+        (
+            lambda path: network().front.save(path),
+            "is a torchfront front, not a torchfront checkpoint",
+        ),
+        (edited(lambda state: state.update(version=3)), "has the newer format version 3"),
+        (edited(lambda state: state.pop("nadir")), "is damaged: KeyError: 'nadir'"),
+        (edited(lambda state: state.update(names=["a", "c"])), r"has the objectives \['a', 'c'\]"),
+        (lambda path: network(nn.Linear(3, 1)).save(path), "a model of another shape"),
+        (lambda path: FPD(bowls, x0=torch.ones(41)).save(path), "it optimizes a function of x"),
+        (
+            lambda path: network(data=regression(seed=1)).save(path),
+            "other objectives or other data",
+        ),
+    ],
+)
+def test_a_file_that_does_not_fit_is_refused_by_name_and_changes_nothing(spoil, message, tmp_path):
+    optimizer, path = network(), tmp_path / "state.pt"
+    optimizer.run(1, checkpoint=path)
+    before = without_clock(optimizer.state_dict())
+    spoil(path)
+    with pytest.raises(ValueError, match=f"state.pt .*{message}|state.pt {message}"):
+        optimizer.load(path)
+    assert without_clock(optimizer.state_dict()) == before
+
+
+def test_a_saved_front_needs_no_optimizer(tmp_path):
+    optimizer = seeded_run("stochastic")
+    front = optimizer.run(1)
+    front.save(tmp_path / "front.pt")
+    loaded = Front.load(tmp_path / "front.pt")
+    assert_same_bits(loaded, front)
+    torch.testing.assert_close(loaded.state_dict(1), front.state_dict(1), rtol=0, atol=0)
+    optimizer.save(tmp_path / "state.pt")
+    with pytest.raises(ValueError, match="is a torchfront checkpoint, not a torchfront front"):
+        Front.load(tmp_path / "state.pt")
+
+
+def fixture_model():
+    return TwoTargets(nn.Sequential(nn.BatchNorm1d(3), nn.Linear(3, 1)))
+
+
+def fixture_data():
+    x = torch.arange(24.0).view(8, 3).square().sin()
+    return x, x[:, :2]
+
+
+def test_format_1_checkpoints_still_open_and_go_on():
+    optimizer = FPD_NMT(fixture_model(), data=fixture_data())
+    optimizer.load(DATA / "checkpoint-1.pt")
+    assert_same_bits(optimizer.front, Front.load(DATA / "front-1.pt"))
+    volume = optimizer.front.hypervolume(optimizer.reference)
+    report = optimizer.step()
+    assert report.step == 3
+    assert report.hypervolume > volume
+
+
+def test_format_2_files_still_open_and_go_on():
+    optimizer = FPD_NMT(fixture_model(), data=fixture_data(), validation=0.25, early_stopping=True)
+    optimizer.load(DATA / "checkpoint-2.pt")
+    front = Front.load(DATA / "front-2.pt")
+    assert_same_bits(optimizer.front, front)
+    for member in range(len(front)):
+        torch.testing.assert_close(optimizer.front.state_dict(member), front.state_dict(member))
+    assert optimizer.step().hypervolume >= front.hypervolume(optimizer.reference) * (1 - 1e-6)
+
+
+def test_a_format_1_checkpoint_goes_on_with_early_stopping():
+    x, y = fixture_data()
+    held_out = (x + 0.1, y)
+    optimizer = FPD_NMT(fixture_model(), data=(x, y), validation=held_out, early_stopping=True)
+    optimizer.load(DATA / "checkpoint-1.pt")
+    before = Front.load(DATA / "front-1.pt").evaluate(fixture_model(), held_out).hypervolume((2, 2))
+    assert optimizer.front.hypervolume((2, 2)) == pytest.approx(before)
+    assert optimizer.run(1).hypervolume((2, 2)) > before
+
+
+def test_other_validation_rows_rescore_the_saved_members():
+    def build(seed):
+        options = {"validation": regression(seed=seed), "early_stopping": True}
+        return FPD_NMT(model, data=regression(), **options)
+
+    model = TwoTargets()
+    first, second = build(1), build(2)
+    best = first.run(1).evaluate(model, regression(seed=2)).hypervolume((5, 5))
+    second.load_state_dict(first.state_dict())
+    assert second.front.hypervolume((5, 5)) >= best * (1 - 1e-6)
+    front = second.run(1)
+    torch.testing.assert_close(front.evaluate(model, regression(seed=2)).values, front.values)
+
+
+def test_members_with_their_own_buffers_are_refused_without_the_search():
+    trained = seeded_run("stochastic")
+    trained.step()
+    with pytest.raises(ValueError, match="own buffers, which search=None cannot train"):
+        seeded_run("network", search=None).load_state_dict(trained.state_dict())
+
+
+def test_format_1_fronts_still_open_and_export():
+    front = Front.load(DATA / "front-1.pt")
+    assert (front.names, len(front)) == (("a", "b"), 6)
+    values = front.load_into(fixture_model(), 2).eval()(*fixture_data())
+    torch.testing.assert_close(torch.stack(list(values.values())), front.values[2])
+
+
+def test_a_large_offset_does_not_hide_other_objectives():
+    def build(shift):
+        return FPD(lambda x: [value + 1e4 for value in bowls(x - shift).values()], x0=[3.0])
+
+    saved = build(0.0)
+    saved.run(2)
+    with pytest.raises(ValueError, match="other objectives or other data"):
+        build(0.1).load_state_dict(saved.state_dict())

@@ -1,0 +1,123 @@
+import gc
+import shutil
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+
+from tests.cases import TwoTargets, bowls, regression
+from torchfront import FPD_NMT
+from torchfront.results import plot
+from torchfront.run import tensorboard
+
+
+def read(folder):
+    return EventAccumulator(str(folder), size_guidance={"images": 0, "scalars": 0}).Reload()
+
+
+def test_each_step_is_logged_and_the_last_front_is_drawn(tmp_path):
+    optimizer = FPD_NMT(
+        TwoTargets(), data=regression(), validation=regression(seed=1), log_dir=tmp_path
+    )
+    reports = []
+    front = optimizer.run(3, callback=reports.append)
+    log = read(tmp_path)
+    for tag, field in {
+        "front/hypervolume": "hypervolume",
+        "front/size": "size",
+        "front/stationarity": "stationarity",
+        "counters/evaluations": "evaluations",
+        "counters/evaluations_per_point": "evaluations_per_point",
+        "counters/mean_step_size": "mean_step_size",
+        "validation/hypervolume": "validation_hypervolume",
+    }.items():
+        logged = {event.step: event.value for event in log.Scalars(tag)}
+        assert logged == pytest.approx({r.step: getattr(r, field) for r in reports})
+    assert log.Scalars("best/b")[-1].value == front.values[:, 1].min()
+    assert log.Images("front/plot")[-1].step == 3
+    assert b'"memory": 4' in log.Tensors("settings/text_summary")[0].tensor_proto.string_val[0]
+
+
+@pytest.mark.parametrize("early", [False, True])
+def test_the_validation_front_is_logged_and_drawn(early, tmp_path, monkeypatch):
+    drawn, draw = [], plot.draw
+    monkeypatch.setattr(plot, "draw", lambda sets, *rest: drawn.append(sets) or draw(sets, *rest))
+    options = {"validation": 0.3, "early_stopping": early, "reference": (5, 5)}
+    optimizer = FPD_NMT(TwoTargets(nn.Linear(3, 1)), data=regression(), log_dir=tmp_path, **options)
+    result, best, log = optimizer.run(2), optimizer.validation_front, read(tmp_path)
+    for tag, front in {"validation/front_hypervolume": best, "front/hypervolume": result}.items():
+        assert log.Scalars(tag)[-1].value == pytest.approx(front.hypervolume((5, 5)))
+    assert log.Scalars("validation/front_size")[-1].value == len(best)
+    assert sorted(drawn[-1]["validation front"].tolist()) == best.values.tolist()
+
+
+def test_a_script_that_only_steps_gets_its_last_front_drawn(tmp_path):
+    optimizer = FPD_NMT(bowls, x0=[3.0], log_dir=tmp_path)
+    optimizer.step()
+    optimizer.step()
+    assert len(read(tmp_path).Scalars("front/size")) == 2
+    del optimizer
+    gc.collect()
+    assert read(tmp_path).Images("front/plot")[-1].step == 2
+
+
+def test_drawing_takes_under_a_tenth_of_the_time(tmp_path, monkeypatch):
+    now = [0.0]
+
+    def slow_image(self, step, tag, pixels):
+        now[0] += 1
+
+    monkeypatch.setattr(tensorboard.time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(tensorboard.EventFile, "image", slow_image)
+    optimizer = FPD_NMT(bowls, x0=[3.0], log_dir=tmp_path, search=None, max_points=5)
+    for _ in range(100):
+        now[0] += 0.5
+        optimizer.step()
+    optimizer.close()
+    assert 3 <= now[0] - 50 < 0.1 * now[0]
+
+
+def test_curves_go_on_after_a_resume_without_running_backwards(tmp_path):
+    def build():
+        return FPD_NMT(bowls, x0=[3.0, 1.0], log_dir=tmp_path / "log")
+
+    first, second = build(), build()
+    first.run(2, checkpoint=tmp_path / "state.pt")
+    first.run(3)  # Steps that a kill would lose.
+    second.load(tmp_path / "state.pt")
+    second.run(2)
+    assert [e.step for e in read(tmp_path / "log").Scalars("front/hypervolume")] == [1, 2, 3, 4]
+    assert second.reference == first.reference
+
+
+@pytest.mark.filterwarnings("ignore:html5lib's sanitizer")
+def test_names_stay_text(tmp_path):
+    names = ["<img src=x> *a*\n# b", r"=1/$\bad{$"]
+    FPD_NMT(
+        lambda x: dict(zip(names, bowls(x).values(), strict=True)), x0=[3.0], log_dir=tmp_path
+    ).run(1)
+    log = read(tmp_path)
+    assert {f"best/{name}" for name in names} <= set(log.Tags()["scalars"])
+    from tensorboard.plugin_util import markdown_to_safe_html
+
+    html = markdown_to_safe_html(log.Tensors("settings/text_summary")[0].tensor_proto.string_val[0])
+    assert "&lt;img src=x&gt; *a*" in html
+    assert len(log.Images("front/plot")) == 1
+
+
+def test_a_log_folder_that_is_a_file_does_not_end_the_training(tmp_path):
+    (tmp_path / "log").touch()
+    with pytest.warns(RuntimeWarning, match="cannot write the TensorBoard log") as caught:
+        front = FPD_NMT(bowls, x0=[3.0], log_dir=tmp_path / "log").run(3)
+    assert len(caught) == 1
+    assert len(front) > 1
+
+
+def test_logging_comes_back_after_its_folder_was_removed(tmp_path, monkeypatch):
+    monkeypatch.setattr(tensorboard, "_RETRY_SECONDS", 0)
+    optimizer = FPD_NMT(bowls, x0=[3.0], log_dir=tmp_path / "log")
+    optimizer.step()
+    shutil.rmtree(tmp_path / "log")
+    with pytest.warns(RuntimeWarning, match="training goes on"):
+        optimizer.run(3)
+    assert [event.step for event in read(tmp_path / "log").Scalars("front/size")] == [3, 4]

@@ -1,0 +1,1 @@
+"""What every layer uses: array types, bounds, budgets, settings, files and ranks."""

@@ -1,0 +1,1 @@
+"""The paper's direction problems, solved through their dual."""

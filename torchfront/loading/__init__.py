@@ -1,0 +1,1 @@
+"""The user's tensors and loaders, as batches that score and batches that train."""

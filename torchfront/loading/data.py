@@ -1,0 +1,152 @@
+"""The further arguments of the objectives: the batches that score members, and those that train."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch.nn.utils.rnn import PackedSequence
+from torch.utils.data import Dataset
+
+from ..base.arrays import Mask
+from ..base.randomness import seeded
+from ..base.trees import count_rows, take_rows, to_device
+from .loaders import Batch, Combined, Loader, is_loader, several_loaders
+
+
+def require_readable(source: Any, label: str) -> None:
+    if isinstance(source, Iterator):
+        raise TypeError(
+            f"{label} is a one-shot iterator ({type(source).__name__}), but it is read many "
+            "times; pass the DataLoader itself, or a tuple of tensors"
+        )
+    if isinstance(source, Dataset):
+        raise TypeError(f"{label} is a Dataset; wrap it in a DataLoader")
+
+
+class Data:
+    def __init__(
+        self, source: Any, device: torch.device, label: str = "data", batch_size: int | None = None
+    ) -> None:
+        """With a ``batch_size``, tensors are trained on in minibatches, and measured whole."""
+        require_readable(source, label)
+        self._source, self._device, self.label = source, device, label
+        self.loader: Loader | Combined | None = None
+        self._whole: Batch | None = None
+        if is_loader(source):
+            self.loader = (Combined if several_loaders(source) else Loader)(source, label)
+        else:
+            self._whole = Batch(_as_arguments(() if source is None else source), 1)
+        self._rows = count_rows(source, "batch_size") if batch_size else 1
+        self.batch_size = batch_size if batch_size and batch_size < self._rows else None
+        self.defined: Mask | None = None
+        """Which objectives count in which batch of the fixed pass; None if all do in all."""
+
+    def with_batch_size(self, size: int) -> "Data":
+        return Data(self._source, self._device, self.label, size)
+
+    @property
+    def in_batches(self) -> bool:
+        """Whether members are scored batch by batch."""
+        return self._whole is None
+
+    @property
+    def trains_as_it_scores(self) -> bool:
+        """Whether the values on the batches of training average out to a member's score."""
+        if self.loader:
+            return self.in_batches and self.defined is None
+        return self.batch_size is None
+
+    def score_at_once(self, whole: Batch) -> None:
+        self._whole = whole
+
+    def score_where_defined(self, defined: Mask) -> None:
+        self.defined = defined
+
+    @property
+    def shuffles(self) -> bool:
+        """Whether part of an epoch is a fair sample of it."""
+        return self.loader.shuffles if self.loader else True
+
+    @property
+    def epoch_size(self) -> tuple[int, int]:
+        """The number of batches and of rows in one epoch."""
+        if self.loader:
+            return len(self.loader.rows), sum(self.loader.rows)
+        return (self._rows // self.batch_size, self._rows) if self.batch_size else (1, 1)
+
+    def batches(self) -> Iterable[Batch]:
+        """Return the fixed pass, which scores members."""
+        return [self._whole] if self._whole else self.fixed_minibatches()
+
+    def fixed_minibatches(self) -> Iterator[Batch]:
+        assert self.loader is not None
+        return map(self._ready, self.loader.fixed())
+
+    def merged(self, count: int, backwards: bool = False) -> Batch:
+        """Return the loader's first batches as one, or raise an error."""
+        assert self.loader is not None
+        content = self.loader.merged(count, backwards)
+        return self._ready(Batch(content, sum(self.loader.rows[:count])))
+
+    def first(self) -> Batch:
+        """Return the first batch of the fixed pass."""
+        return self._whole or self.first_of_training()
+
+    def first_of_training(self) -> Batch:
+        if self.loader:
+            return self._ready(self.loader.first())
+        with self.epoch(seed=1) as batches:
+            return next(batches)
+
+    def workers(self, seed: int) -> AbstractContextManager[None]:
+        """Keep a loader's workers alive from one epoch to the next."""
+        return self.loader.workers(seed) if self.loader else nullcontext()
+
+    @contextmanager
+    def epoch(self, seed: int) -> Iterator[Iterator[Batch]]:
+        """Open one pass of training. The same seed gives the same batches."""
+        with seeded(seed, self.loader.generators if self.loader else []):
+            yield self._epoch()
+
+    @contextmanager
+    def epochs(self, seed: int) -> Iterator[Iterator[Batch]]:
+        """Open passes of training without end."""
+        with seeded(seed, self.loader.generators if self.loader else []):
+            yield (batch for _ in itertools.count() for batch in self._usable(self._epoch()))
+
+    def _epoch(self) -> Iterator[Batch]:
+        # What outlives the pass is copied, since forward may add its training noise in place.
+        if self.loader:
+            batches = map(self._ready, self.loader.epoch())
+            yield from batches if self.loader.fresh else map(Batch.copy, batches)
+            return
+        assert self._whole is not None
+        if self.batch_size is None:
+            yield self._whole.copy()
+            return
+        # The rows that fill no batch differ from epoch to epoch.
+        order = torch.randperm(self._rows, device="cpu").split(self.batch_size)
+        for rows in order[: self._rows // self.batch_size]:
+            yield Batch(take_rows(self._whole.content, rows), len(rows))
+
+    def _usable(self, epoch: Iterable[Batch]) -> Iterator[Batch]:
+        """Leave out a leftover batch of one row, on which batch normalisation fails."""
+        largest = 0
+        for batch in epoch:
+            largest = max(largest, batch.rows)
+            if batch.rows > 1 or largest == 1:
+                yield batch
+        if largest == 0:
+            raise ValueError(f"{self.label} gave no batch when it was read again")
+
+    def _ready(self, batch: Batch) -> Batch:
+        return Batch(_as_arguments(to_device(batch.content, self._device)), batch.rows)
+
+
+def _as_arguments(content: Any) -> tuple[Any, ...] | Mapping[str, Any]:
+    if type(content) is list:
+        return tuple(content)
+    spreads = isinstance(content, tuple | Mapping) and not isinstance(content, PackedSequence)
+    return content if spreads else (content,)

@@ -1,0 +1,1 @@
+"""The paper's method, and nothing else. Begin with ``algorithm``."""

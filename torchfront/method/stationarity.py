@@ -1,0 +1,81 @@
+"""Jacobians and θ of the pool's members: computed once each, and only when needed."""
+
+from collections.abc import Iterator
+from itertools import compress
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.arrays import Floats, Indices, to_host
+from ..base.settings import Settings
+from ..base.warn import warn
+from ..directions.descent import chunk_rows, stationarity
+from ..evaluation.evaluator import Evaluator
+from ..sets.pool import Pool
+
+
+class Stationarity:
+    def __init__(self, evaluator: Evaluator, settings: Settings) -> None:
+        self._evaluator, self._settings = evaluator, settings
+        self._warned = False
+
+    def chunks(self, members: Indices) -> Iterator[Indices]:
+        """Split members so that the Jacobians of a part fit in a small temporary."""
+        size = chunk_rows(len(self._evaluator.function.names) * len(self._evaluator.box.lower))
+        size = max(size, self._evaluator.ranks.size)
+        return (members[i : i + size] for i in range(0, len(members), size))
+
+    def differentiate(self, members: Indices, pool: Pool) -> Indices:
+        """Compute the missing Jacobians, and return those of ``members`` that then have one."""
+        for part in self.chunks(members[~pool.has_jacobian(members)]):
+            points = pool.points[part]
+            jacobians = self._evaluator.jacobians(points, self._settings.to_the_letter)
+            pool.store_jacobians(part[: len(jacobians)], jacobians)
+            if not jacobians.sum().isfinite():
+                self._warn(points[: len(jacobians)], jacobians, pool.values[part])
+        return members[pool.has_jacobian(members)]
+
+    def solve(self, members: Indices, pool: Pool) -> None:
+        """Make θ and λ of ``members`` known, as far as the budget allows."""
+        for part in self.chunks(self.differentiate(members[~pool.solved[members]], pool)):
+            box = self._evaluator.box
+            dual = stationarity(pool.jacobians(part), pool.points[part], box, self._settings.solver)
+            pool.weights[part], pool.theta[part] = to_host(dual.weights), to_host(dual.theta)
+            pool.solved[part] = True
+
+    def least(self, members: Indices, pool: Pool, also: Indices) -> Indices:
+        """Return the member of least θ (Assumption 1), or none, and solve ``also`` on the way.
+
+        A scout's gradient bounds θ from below, so most of its finds need no Jacobian to be ruled
+        out: members are solved in order of their bounds until none can beat the least θ found.
+        """
+        count = 4
+        while True:
+            theta, solved = pool.theta[members], pool.solved[members]
+            known = np.where(solved & ~np.isnan(theta), theta, np.inf)
+            rivals = members[~solved & (theta < known.min())]
+            rivals = rivals[np.argsort(pool.theta[rivals], kind="stable")]
+            due = rivals[: count + np.isinf(pool.theta[rivals]).sum()]
+            due = np.concatenate([due, also[~pool.solved[also] & ~np.isin(also, due)]])
+            if len(due) == 0 or self._evaluator.exhausted:
+                return members[[known.argmin()]] if known.min() < np.inf else members[:0]
+            self.solve(due, pool)
+            count *= 4
+
+    def _warn(self, points: Tensor, jacobians: Tensor, values: Floats) -> None:
+        broken = ~jacobians.isfinite()
+        if self._settings.to_the_letter:  # An infinite slope on a bound is no fault.
+            broken &= ~(jacobians.isinf() & (self._evaluator.box.inset(points) != points)[:, None])
+        # 0 * inf spreads NaN from the objective with the infinite slope to the innocent ones.
+        infinite = (broken & jacobians.isinf()).any(2)
+        culprits = torch.where(infinite.any(1, keepdim=True), infinite, broken.any(2)).cpu().numpy()
+        if self._warned or not culprits.any() or self._evaluator.ranks.rank > 0:
+            return
+        self._warned, row = True, culprits.any(1).argmax()
+        names = ", ".join(map(repr, compress(self._evaluator.function.names, culprits[row])))
+        warn(
+            f"the gradient of objective {names} is not finite at the member with values "
+            f"{values[row].tolist()}; such members stay in the front but are set aside",
+            RuntimeWarning,
+        )

@@ -1,0 +1,1 @@
+"""Running the user's objectives on a member's weights and buffers."""

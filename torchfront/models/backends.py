@@ -1,0 +1,139 @@
+"""Two ways to evaluate many points on one batch: a plain autograd loop, and vmap.
+
+Both are called inside ``Function.open``.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.arrays import Floats, from_host, to_host
+from ..base.signals import signals_held
+from ..loading.loaders import Batch
+from ..objectives import Output, as_vector
+from .function import Function
+
+Weigh = Callable[[Floats, slice], Floats]
+"""Given the values of some rows of the points, return the weights of their objectives."""
+
+
+class Backend(Protocol):
+    chunk: int
+    """How many points to take at once."""
+
+    def values(self, points: Tensor, batch: Batch) -> Tensor:
+        """Return ``[N, m]``."""
+
+    def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
+        """Return ``[N, m, n]``."""
+
+    def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
+        """Return the values, and ``[N, n]`` weighted sums of gradients from one backward pass."""
+
+
+class Loop:
+    """One point after another. It serves any model, and is the faster one for a costly model."""
+
+    chunk = 8
+
+    def __init__(self, function: Function, tracked: bool = True) -> None:
+        """Without ``tracked``, the variables require no gradient, and only values can be had."""
+        self._function, self._tracked = function, tracked
+
+    def values(self, points: Tensor, batch: Batch) -> Tensor:
+        # The graph is built here too: forward may call autograd, and attention layers switch
+        # to kernels with other rounding when nothing requires a gradient.
+        outputs = (self._function(self.leaves(point), batch) for point in points.clone())
+        return torch.stack([as_vector(output).detach() for output in outputs])
+
+    def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
+        pieces = []
+        for point in points.clone():
+            leaves = self.leaves(point)
+            outputs = list(self._function(leaves, batch))
+            for j, output in enumerate(outputs, start=1):
+                pieces += _pull_back(output, None, leaves, keep=j < len(outputs))
+        return self._function.hooked(torch.cat(pieces).view(len(points), -1, points.shape[1]))
+
+    def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
+        def one(point: Tensor, row: slice) -> tuple[Floats, Tensor]:
+            return self.gradient(
+                self.leaves(point), batch, lambda found: weigh(found[None], row)[0]
+            )
+
+        pairs = [one(point, slice(i, i + 1)) for i, point in enumerate(points.clone())]
+        values, gradients = zip(*pairs, strict=True)
+        return np.array(values), torch.stack(gradients)
+
+    def gradient(
+        self, leaves: list[Tensor], batch: Batch, weigh: Callable[[Floats], Floats]
+    ) -> tuple[Floats, Tensor]:
+        """Do ``gradients`` for one point, whose leaves a caller may keep from step to step."""
+        output = self._function(leaves, batch)
+        vector = as_vector(output)
+        values = np.array(vector.tolist())
+        weights = weigh(values)
+        if not isinstance(output, Tensor) and 0 < np.isnan(values).sum() < len(values):
+            # Even without weight, the NaN of an objective that this batch leaves undefined spreads.
+            kept = np.flatnonzero(~np.isnan(values))
+            vector, weights = as_vector([output[j] for j in kept]), weights[kept]
+        pieces = _pull_back(vector, from_host(weights, vector), leaves)
+        return values, self._function.hooked(torch.cat(pieces))
+
+    def leaves(self, point: Tensor) -> list[Tensor]:
+        return [
+            piece.requires_grad_(self._tracked) for piece in self._function.split(point.detach())
+        ]
+
+
+class Vectorized:
+    """All points in one forward pass under vmap, and plain autograd through it."""
+
+    def __init__(self, function: Function, chunk: int) -> None:
+        self._function, self.chunk = function, chunk
+
+    def values(self, points: Tensor, batch: Batch) -> Tensor:
+        with torch.no_grad():
+            return as_vector(self._forward(points.clone(), batch))
+
+    def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
+        leaf = points.clone().requires_grad_()
+        output = self._forward(leaf, batch)
+        columns = output.unbind(1) if isinstance(output, Tensor) else output
+        rows = []
+        for j, column in enumerate(columns, start=1):
+            rows += _pull_back(column, torch.ones_like(column), [leaf], keep=j < len(columns))
+        return self._function.hooked(torch.stack([row.view_as(points) for row in rows], dim=1))
+
+    def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
+        leaf = points.clone().requires_grad_()
+        output = as_vector(self._forward(leaf, batch))
+        values = to_host(output)
+        weights = from_host(weigh(values, slice(0, len(points))), output)
+        (gradients,) = _pull_back(output, weights, [leaf])
+        return values, self._function.hooked(gradients.contiguous().view_as(points))
+
+    def _forward(self, points: Tensor, batch: Batch) -> Output:
+        def one(point: Tensor) -> Output:
+            return self._function(self._function.split(point), batch)
+
+        with signals_held():
+            return torch.vmap(one, randomness="same")(points)
+
+
+def _pull_back(
+    output: Tensor, weights: Tensor | None, leaves: list[Tensor], keep: bool = False
+) -> list[Tensor]:
+    """Return each leaf's flat gradient; it is zero for a constant output and for unused leaves."""
+    pieces: tuple[Tensor | None, ...] = (None,) * len(leaves)
+    if output.requires_grad:
+        pieces = torch.autograd.grad(output, leaves, weights, retain_graph=keep, allow_unused=True)
+    return [
+        leaf.new_zeros(leaf.numel())
+        if piece is None
+        else (piece.to_dense() if piece.is_sparse else piece).flatten()
+        for leaf, piece in zip(leaves, pieces, strict=True)
+    ]

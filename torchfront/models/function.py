@@ -1,0 +1,218 @@
+"""The user's objectives as a function F of a flat point and a batch."""
+
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..base.precision import users_autocast
+from ..base.randomness import Noise
+from ..base.trees import map_plain
+from ..loading.loaders import Batch
+from ..objectives import Objectives, Output, objective_names, read_output, require_optimizable
+from ..sets.member import Buffers
+from .layout import Layout, state_tensors
+from .swap import Swap
+
+
+class Function:
+    """Calls the objectives on a module's weights (with a layout) or on a first argument."""
+
+    def __init__(
+        self,
+        objectives: Callable[..., Any],
+        layout: Layout | None,
+        device: torch.device,
+        scoring: bool = False,
+        tracked: bool = True,
+    ) -> None:
+        """With ``scoring``, the answers are only measured, so a single one is enough.
+
+        Without ``tracked``, the variables require no gradient.
+        """
+        self._scoring, self.tracked = scoring, tracked
+        self.names: tuple[str, ...] = ()
+        self.dtype = torch.float64
+        """Of the values. Like the names, it is learnt at the first call."""
+        self._objectives = self._call = objectives
+        self._device = device
+        self.written: frozenset[str] = frozenset()
+        self._trains = True
+        self._compiler_settings: Callable[[], Any] = nullcontext
+        self.host_noise = True
+        self._shield: Callable[[Tensor], Tensor] = _alias
+        self._noise = Noise(device, seed=0, host=True)
+        self.adopt(layout)
+
+    def adopt(self, layout: Layout | None) -> None:
+        """Use the frozen parameters and buffers of ``layout`` from now on."""
+        module = self._objectives
+        self._swap = Swap(module, layout, self.written) if isinstance(module, nn.Module) else None
+        self.layout = layout
+        state = (
+            state_tensors(module, frozen=True) if layout and isinstance(module, nn.Module) else {}
+        )
+        tables = [state[keys[0]]._backward_hooks for keys in layout.names] if layout else []
+        self._hooks = {i: list(table.values()) for i, table in enumerate(tables) if table}
+
+    @property
+    def has_hooks(self) -> bool:
+        return bool(self._hooks)
+
+    def hooked(self, gradients: Tensor) -> Tensor:
+        """Apply the hooks on the user's parameters to our own ``gradients [..., n]``, in place."""
+        for gradient in gradients.view(-1, gradients.shape[-1]) if self._hooks else ():
+            pieces = self.split(gradient)
+            for i, hooks in self._hooks.items():
+                for hook in hooks:
+                    if (changed := hook(given := pieces[i].clone())) is None:
+                        changed = given
+                    pieces[i].copy_(changed)
+        return gradients
+
+    def copy_data(self) -> None:
+        """Give each further call a copy of its batch."""
+        self._shield = torch.clone
+
+    def expect(self, written: Iterable[str], host_noise: bool, trains: bool = True) -> None:
+        """Say what forward does, which spares later calls from guarding against the rest.
+
+        Args:
+            written: The state dict keys that it writes to.
+            host_noise: Whether it draws from Python's or NumPy's generator.
+            trains: Whether it runs in training mode at all.
+        """
+        self.written, self._trains = frozenset(written), trains
+        self.host_noise = host_noise
+        self._noise = Noise(self._device, seed=0, host=self.host_noise)
+        self.adopt(self.layout)
+
+    @property
+    def module(self) -> nn.Module | None:
+        """The module whose weights are the variables."""
+        objectives = self._objectives
+        return objectives if self.layout and isinstance(objectives, nn.Module) else None
+
+    @contextmanager
+    def open(self, noise: int | None = None, training: bool = False) -> Iterator[None]:
+        """Prepare for calls. In eval mode they all draw the same numbers, so F is a function.
+
+        With a ``noise`` seed they draw fresh ones instead. With ``training``, a module whose
+        weights are the variables is in the modes that the user set.
+        """
+        self.require_autograd()
+        users = Noise(self._device, host=self.host_noise)
+        training = training and self._trains and self.layout is not None
+        swap = self._swap.open(training) if self._swap else nullcontext()
+        try:
+            self._rewind = self._noise.apply if noise is None else _nothing
+            if noise is not None:
+                Noise(self._device, noise, self.host_noise).apply()
+            with swap, torch.enable_grad(), self._compiler_settings():
+                yield
+        finally:
+            users.apply()
+
+    def bind_buffers(self, own: Buffers) -> None:
+        """Inside ``open``, go on with copies of a member's buffers."""
+        if self._swap:
+            self._swap.bind_buffers(own)
+
+    def own_buffers(self) -> Buffers:
+        """Inside ``open``, return the buffers as the calls so far have left them."""
+        return self._swap.own_buffers() if self._swap else {}
+
+    def compile(self) -> None:
+        """Make all further calls through ``torch.compile``, from the next ``open`` on."""
+        from torch._functorch import config
+
+        objectives = self._objectives
+        # Compiling a function that calls the module, not the module, leaves no mark on it.
+        self._call = torch.compile(lambda *args, **kwargs: objectives(*args, **kwargs))
+        # A graph that gives its buffers away allows one backward pass, and a Jacobian takes m.
+        self._compiler_settings = partial(config.patch, donated_buffer=False)
+
+    def require_autograd(self) -> None:
+        if torch.is_inference_mode_enabled() and not self._scoring:
+            raise RuntimeError("torchfront needs autograd, which torch.inference_mode() rules out")
+
+    def split(self, point: Tensor) -> list[Tensor]:
+        """Return the variables as the objectives take them."""
+        return self.layout.split(point) if self.layout else [point]
+
+    def __call__(self, variables: Sequence[Tensor], batch: Batch) -> Output:
+        return self._evaluate(self._call, variables, batch)
+
+    def uncompiled(self, variables: Sequence[Tensor], batch: Batch) -> Output:
+        """Make a call that would otherwise compile the module again, for a changed attribute."""
+        return self._evaluate(self._objectives, variables, batch)
+
+    def _evaluate(
+        self, call: Callable[..., Any], variables: Sequence[Tensor], batch: Batch
+    ) -> Output:
+        args, kwargs = (
+            self._spread(map_plain(self._shield, batch.content)) if batch.content else ((), {})
+        )
+        self._rewind()
+        if self._swap and self.layout:
+            self._swap.bind(variables)
+        else:
+            args = (variables[0], *args)
+        with users_autocast():
+            output = call(*args, **kwargs)
+        if not self.names:
+            self.names = objective_names(output)
+            if not self._scoring:
+                self.dtype = require_optimizable(read_output(output, self.names, variables[0]))
+        return read_output(output, self.names, variables[0])
+
+    def _spread(self, batch: Any) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
+        """Pass a batch piece by piece where that fits the signature, and whole otherwise."""
+        signature = self._signature
+        if not isinstance(batch, Mapping):
+            return (batch,) if len(batch) > 1 and signature.takes_one else batch, {}
+        fitting = {
+            key: batch[key] for key in batch if signature.takes_any or key in signature.named
+        }
+        return ((), fitting) if fitting and signature.required <= fitting.keys() else ((batch,), {})
+
+    @cached_property
+    def _signature(self) -> "_Signature":
+        target, taken = self._objectives, 0 if self.layout else 1
+        if isinstance(target, Objectives):
+            target, taken = target.fn, taken + 1
+        if isinstance(target, nn.Module):
+            target = target.forward
+        try:
+            parameters = list(inspect.signature(target).parameters.values())[taken:]
+        except ValueError:  # Built-in functions have no signature.
+            parameters = []
+        named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        return _Signature(
+            named={p.name for p in named},
+            required={p.name for p in named if p.default is p.empty},
+            takes_any=any(p.kind is p.VAR_KEYWORD for p in parameters),
+            takes_one=len(named) == len(parameters) == 1,
+        )
+
+
+class _Signature(NamedTuple):
+    """The parameters of the objectives that a batch can fill."""
+
+    named: set[str]
+    required: set[str]
+    takes_any: bool
+    takes_one: bool
+
+
+def _alias(tensor: Tensor) -> Tensor:
+    """Shield the user's tensor from a ``requires_grad_()`` in forward."""
+    return tensor if tensor.requires_grad else tensor.detach()
+
+
+def _nothing() -> None:
+    pass

@@ -1,0 +1,1 @@
+"""Choosing among members, and showing them."""

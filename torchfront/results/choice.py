@@ -1,0 +1,51 @@
+"""Choosing one member from ``values [N, m]``."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..base.arrays import Floats, Indices
+from ..base.settings import require_number
+from ..objectives import objective_index
+from ..sets.dominance import nondominated
+
+
+def knee(values: Floats) -> int:
+    rows, units = _contenders(values)
+    return int(rows[np.log(1.1 - units).sum(1).argmax()])
+
+
+def select(values: Floats, weights: Floats) -> int:
+    if (weights < 0).any() or not weights.any():
+        raise ValueError(f"weights must be at least 0 and not all 0, got {weights.tolist()}")
+    rows, units = _contenders(values)
+    return int(rows[np.lexsort((units.sum(1), (weights * units).max(1)))[0]])
+
+
+def best(values: Floats, names: Sequence[str], objective: int, limits: Mapping[str, float]) -> int:
+    if not isinstance(limits, Mapping):
+        raise TypeError(f"subject_to must be a dict of largest values by name, got {limits!r}")
+    rows, _ = _contenders(values)
+    fits, offers = np.ones(len(rows), dtype=bool), []
+    for name, limit in limits.items():
+        column = values[rows, objective_index(name, names, "subject_to")]
+        limit = limit.item() if hasattr(limit, "item") else limit
+        require_number(
+            f"subject_to[{name!r}]", limit, "that is not NaN", lambda x: not math.isnan(x)
+        )
+        fits &= column <= limit
+        offers.append(f"{name!r} <= {limit:g} (the lowest is {column.min():g})")
+    if not fits.any():
+        raise ValueError(f"no member has {' and '.join(offers)}; relax subject_to or train longer")
+    return int(rows[fits][values[rows[fits], objective].argmin()])
+
+
+def _contenders(values: Floats) -> tuple[Indices, Floats]:
+    """Return the finite, nondominated rows, and their values mapped to [0, 1]."""
+    rows = np.flatnonzero(np.isfinite(values).all(1))
+    if len(rows) == 0:
+        raise ValueError("no member has finite values")
+    rows = rows[nondominated(values[rows])] if values.shape[1] > 1 else rows
+    width = np.ptp(values[rows], axis=0)
+    return rows, (values[rows] - values[rows].min(0)) / np.where(width > 0, width, 1)

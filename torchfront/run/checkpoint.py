@@ -1,0 +1,182 @@
+"""The optimizer's state as tensors and plain values; docs/formats.md lists the entries."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.settings import Settings, plain
+from ..base.storage import PathLike, decoding, read, require_format
+from ..base.trees import map_tensors
+from ..method.history import History
+from ..models.function import Function
+from ..models.layout import Layout, read_buffers
+from ..search.deterministic.effort import Effort
+from ..search.deterministic.planner import SearchState
+from ..search.scouts.protocol import Carryover
+from ..search.stochastic.plan import Plan
+from ..search.stochastic.shampoo import Rates
+from ..sets.member import Archive, Buffers, Member
+from ..sets.pool import Pool
+from ..sets.region import Region
+from .state import Indicator, State
+
+_FORMAT, _VERSION = "torchfront checkpoint", 2
+_PLAN_ARCHIVES = ("trunk", "parents")
+
+
+def encode(state: State, function: Function, settings: Settings) -> dict[str, Any]:
+    pool, history, live = state.pool, state.history, state.history.live
+    differentiated = live[pool.has_jacobian(live)]
+    on_host = {
+        "members": {name: getattr(pool, name)[live] for name in Pool.TABLE},
+        "differentiated": np.searchsorted(live, differentiated),
+        "fronts": [np.searchsorted(live, front) for front in history.fronts],
+        "reference_set": np.searchsorted(live, history.reference_set),
+        "nadir": history.nadir,
+        "effort": vars(state.search.effort),
+        "scout_notes": state.search.memory.notes,
+        "frame": state.region and vars(state.region),
+        "gauge": state.indicator and vars(state.indicator),
+        "record": state.record,
+    }
+    content = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "names": list(function.names),
+        "settings": settings.describe(),
+        "layout": function.layout and function.layout.encode(),
+        "step": state.step,
+        "evaluations": float(state.evaluations),
+        "seconds": state.seconds,
+        "seed": state.seed,
+        "idle": state.idle,
+        "piloted": state.piloted,
+        "points": pool.points[live],
+        "jacobians": pool.jacobians(differentiated),
+        "scout_tensors": map_tensors(torch.clone, state.search.memory.tensors),
+        "buffers": map_tensors(torch.clone, pool.buffers(live)),
+        "early_stopping": bool(settings.early_stopping),
+        "validation": _encode_archive(state.validation) if state.validation else None,
+        "plan": state.plan and _encode_plan(state.plan),
+    }
+    return _as_tensors(content | on_host)
+
+
+class Saved(NamedTuple):
+    state: State
+    layout: Layout | None
+    names: tuple[str, ...]
+    early_stopping: bool
+    """Whether the region, the plan and the record are in validation values."""
+    version: int
+
+
+def decode(content: Any, label: str, device: torch.device) -> Saved:
+    """Read a checkpoint of any version, or raise a ValueError."""
+    require_format(content, _FORMAT, _VERSION, label)
+    with decoding(label):
+        if content["version"] == 1:
+            content = _from_version_1(content)
+        layout = content["layout"] and Layout.decode(content["layout"], device)
+        points, names = content["points"].to(device), tuple(content["names"])
+        state = _state(content, points, layout, len(names))
+        return Saved(state, layout, names, bool(content["early_stopping"]), content["version"])
+
+
+def _from_version_1(content: Any) -> dict[str, Any]:
+    """Its members share all buffers, and it kept no validation front."""
+    buffers: list[Buffers] = [{}] * len(content["points"])
+    return {
+        **content,
+        "buffers": buffers,
+        "early_stopping": False,
+        "validation": None,
+        "plan": None,
+    }
+
+
+def saved_settings(path: PathLike) -> dict[str, Any]:
+    """Return the settings in a checkpoint that can be passed on to any optimizer."""
+    content = read(path)
+    require_format(content, _FORMAT, _VERSION, str(path))
+    with decoding(str(path)):
+        settings = dict(content["settings"])
+        del settings["solver"]  # The machine that resumes may lack qpth.
+        if isinstance(settings["sigma"], str):
+            del settings["sigma"]
+    return settings
+
+
+def _state(content: Any, points: Tensor, layout: Layout | None, m: int) -> State:
+    def host(key: str) -> Any:
+        return _on_host(content[key])
+
+    pool, table = Pool(points, m), host("members")
+    buffers = read_buffers(content["buffers"], len(points), layout, points.device)
+    members = pool.store(Archive(tuple(map(Member, points, buffers)), table["values"]))
+    for name in Pool.TABLE:
+        getattr(pool, name)[members] = table[name]
+    pool.store_jacobians(members[host("differentiated")], content["jacobians"].to(points.device))
+    fronts = tuple(members[front] for front in host("fronts"))
+    if not fronts or not all(len(front) for front in fronts):
+        raise ValueError("a front is empty")
+    tensors = map_tensors(
+        lambda tensor: tensor.to(points.device, copy=True), content["scout_tensors"]
+    )
+    return State(
+        step=int(content["step"]),
+        evaluations=float(content["evaluations"]),
+        seconds=float(content["seconds"]),
+        seed=int(content["seed"]),
+        pool=pool,
+        history=History(fronts, members[host("reference_set")], host("nadir")),
+        search=SearchState(Effort(**host("effort")), Carryover(host("scout_notes"), tensors)),
+        region=content["frame"] and Region(**host("frame")),
+        indicator=content["gauge"] and Indicator(**host("gauge")),
+        piloted=bool(content["piloted"]),
+        record=host("record"),
+        idle=int(content["idle"]),
+        validation=content["validation"]
+        and _decode_archive(content["validation"], layout, points, m),
+        plan=content["plan"] and _decode_plan(content["plan"], layout, points, m),
+    )
+
+
+def _encode_archive(archive: Archive) -> dict[str, Any]:
+    members = map_tensors(torch.clone, [member._asdict() for member in archive.members])
+    return {"members": members, "values": torch.from_numpy(archive.values.copy())}
+
+
+def _decode_archive(content: Any, layout: Layout | None, like: Tensor, m: int) -> Archive:
+    stored, values = content["members"], _on_host(content["values"])
+    points = [member["point"].to(like.device, copy=True) for member in stored]
+    if values.shape != (len(points), m) or any(point.shape != like.shape[1:] for point in points):
+        raise ValueError("a set of members has another shape than the front")
+    buffers = read_buffers([x["buffers"] for x in stored], len(points), layout, like.device)
+    return Archive(tuple(map(Member, points, buffers)), values)
+
+
+def _encode_plan(plan: Plan) -> dict[str, Any]:
+    archives = {name: _encode_archive(getattr(plan, name)) for name in _PLAN_ARCHIVES}
+    return _as_tensors(vars(plan) | archives | {"rates": [float(rate) for rate in plan.rates]})
+
+
+def _decode_plan(content: Any, layout: Layout | None, like: Tensor, m: int) -> Plan:
+    archives = {name: _decode_archive(content[name], layout, like, m) for name in _PLAN_ARCHIVES}
+    rest = _on_host({name: content[name] for name in content if name not in archives})
+    return Plan(**rest | archives | {"rates": Rates(*content["rates"])})
+
+
+def _on_host(tree: Any) -> Any:
+    return map_tensors(lambda tensor: tensor.cpu().numpy().copy(), tree)
+
+
+def _as_tensors(tree: Any) -> Any:
+    """Leave only what a safe load accepts: no NumPy array or number, and no fraction."""
+    if isinstance(tree, dict):
+        return {key: _as_tensors(item) for key, item in tree.items()}
+    if isinstance(tree, list):
+        return [_as_tensors(item) for item in tree]
+    return torch.from_numpy(tree.copy()) if isinstance(tree, np.ndarray) else plain(tree)

@@ -1,0 +1,59 @@
+"""When a call of ``run`` ends."""
+
+import math
+import time
+
+from ..base.ranks import Ranks
+from ..base.settings import plain, require_number, require_whole
+from ..report import StopReason
+from .state import State
+
+
+class Limits:
+    """The budgets of one call, counted from the state that it began with."""
+
+    def __init__(
+        self,
+        start: State,
+        ranks: Ranks,
+        patience: int,
+        max_steps: int | None,
+        max_seconds: float | None,
+        max_evals: float | None,
+    ) -> None:
+        if max_steps is not None:
+            require_whole("max_steps", max_steps, 0)
+        for name, value in (("max_seconds", max_seconds), ("max_evals", max_evals)):
+            if value is not None:
+                require_number(name, value, "of at least 0", lambda x: x >= 0)
+        self._ranks, self._patience, self._began = ranks, patience, time.perf_counter()
+        self._first_step, self._first_evaluation = start.step, start.evaluations
+        self._steps, self._seconds, self._evals = (
+            math.inf if budget is None else plain(budget)
+            for budget in (max_steps, max_seconds, max_evals)
+        )
+        self.deadline = self._began + self._seconds
+        self.evaluations = start.evaluations + self._evals
+
+    def reached(self, state: State, short: bool = False) -> StopReason | None:
+        """``short`` says that the evaluations left pay for no further work."""
+        steps = state.step - self._first_step
+        if steps >= self._steps:
+            return StopReason.MAX_STEPS
+        if short or self.evaluations - state.evaluations < 1:
+            return StopReason.MAX_EVALS
+        if self._ranks.any(time.perf_counter() >= self.deadline):
+            return StopReason.MAX_SECONDS
+        if steps and state.region and state.region.bottomless:
+            return StopReason.UNBOUNDED
+        return StopReason.STALLED if min(steps, state.idle) >= self._patience else None
+
+    def share_spent(self, step: int, evaluations: int) -> float | None:
+        """Return how much of the tightest budget is gone, or None if there is no budget."""
+        pairs = [
+            (step - self._first_step, self._steps),
+            (time.perf_counter() - self._began, self._seconds),
+            (evaluations - self._first_evaluation, self._evals),
+        ]
+        shares = [min(1.0, spent / budget) for spent, budget in pairs if 0 < budget < math.inf]
+        return max(shares, default=None)

@@ -1,0 +1,62 @@
+"""Everything that the next step depends on. A step builds a new state and never edits the old."""
+
+from dataclasses import dataclass
+
+from ..base.arrays import Floats
+from ..method.history import History
+from ..search.deterministic.planner import SearchState
+from ..search.stochastic.plan import Plan
+from ..sets.member import Archive
+from ..sets.pool import Pool
+from ..sets.region import Region
+from ..sets.volume import hypervolume
+
+
+@dataclass(frozen=True)
+class Indicator:
+    """The run's fixed measure of hypervolume."""
+
+    reference: Floats
+    scale: Floats
+
+    @classmethod
+    def of(cls, region: Region, close: bool) -> "Indicator":
+        """Take the user's reference, or else leave room around the front: little if ``close``."""
+        if region.given:
+            return cls(region.horizon, region.width)
+        scale = region.scale if close else region.width
+        return cls(region.ideal + scale, scale)
+
+    def volume(self, values: Floats) -> float:
+        return hypervolume(values, self.reference, self.scale)
+
+
+@dataclass(frozen=True)
+class State:
+    step: int
+    evaluations: float
+    seconds: float
+    seed: int
+    """With the step number, it seeds all of a step's random draws."""
+    pool: Pool
+    history: History
+    search: SearchState
+    region: Region | None
+    """None until the first step has run the pilot, and so is the indicator."""
+    indicator: Indicator | None
+    piloted: bool
+    """False until a budget allows a whole pilot; till then region and indicator may change."""
+    record: Floats
+    """The front's values when it last improved."""
+    idle: int
+    """Steps since then."""
+    validation: Archive | None
+    """The nondominated among all members that were scored on the validation data."""
+    plan: Plan | None
+    """What the stochastic search hands to its next step."""
+
+    def result(self, early_stopping: bool) -> Floats:
+        """Return the values of the front that the run would give."""
+        if early_stopping and self.validation:
+            return self.validation.values
+        return self.pool.values[self.history.front]

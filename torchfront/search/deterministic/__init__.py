@@ -1,0 +1,1 @@
+"""The search beside the paper's steps: where scouts go, and how much each kind gets."""

@@ -1,0 +1,75 @@
+"""Where scouts aim: the centre, the ends and the gaps of the front."""
+
+import numpy as np
+
+from ..base.arrays import Floats, Indices
+from ..sets.region import Region
+from .aim import Aim
+
+_SHARPNESS, _SOFT = 20.0, 2.0
+_NEIGHBOURHOOD = 200
+
+
+def centre(count: int, region: Region, rng: np.random.Generator) -> Aim:
+    """Aim at the ideal point; every scout but the first leans a little to one side."""
+    lean = np.exp(0.5 * rng.standard_normal((count, len(region.scale))))
+    lean[0] = 1
+    target = np.tile(region.ideal, (count, 1))
+    return Aim.of(target, region.scale * lean, _SOFT, 0.1)
+
+
+def ends(
+    count: int,
+    turn: int,
+    region: Region,
+    rng: np.random.Generator,
+    tilts: tuple[float, float] = (-2.5, -1),
+) -> Aim:
+    """Aim at the best values of some objectives, letting the others rise towards the reference.
+
+    The objectives take turns to be among the former. The latter keep a weight between the powers
+    of ten in ``tilts``.
+    """
+    m = len(region.scale)
+    first = (turn + np.arange(count)[:, None]) % m
+    rank = np.where(np.arange(m) == first, -1, rng.random((count, m))).argsort(1).argsort(1)
+    kept = rank < rng.integers(1, m, (count, 1))
+    slack = rng.uniform(0.3, 0.9, (count, 1)) * region.width
+    tilt = np.where(kept, 0.1, 10 ** rng.uniform(*tilts, (count, 1)))
+    return Aim.of(region.ideal + slack * ~kept, region.scale, _SHARPNESS, tilt)
+
+
+def gaps(count: int, values: Floats, region: Region, rng: np.random.Generator) -> Aim:
+    """Aim between neighbours, or now and then anywhere, since some holes have no neighbours."""
+    m = len(region.scale)
+    target = region.ideal + region.scale / 2 * rng.dirichlet(np.ones(m), count)
+    if len(values) > 1:
+        a, b = neighbours(count, values, region, rng)
+        between = values[a] + rng.uniform(0.3, 0.7, (count, 1)) * (values[b] - values[a])
+        target = np.where(rng.random((count, 1)) < 0.8, between, target)
+    return Aim.of(target, region.scale, _SHARPNESS * 10 ** rng.uniform(0, 0.7, (count, 1)), 0.02)
+
+
+def in_place(count: int, region: Region) -> Aim:
+    """Improve all objectives from wherever the scout starts."""
+    return Aim.of(np.full((count, len(region.scale)), np.nan), region.scale, _SHARPNESS, 0.1)
+
+
+def neighbours(
+    count: int, values: Floats, region: Region, rng: np.random.Generator
+) -> tuple[Indices, Indices]:
+    """Draw pairs of neighbouring rows, the more often the more volume lies between them."""
+    rows = rng.permutation(len(values))[:_NEIGHBOURHOOD]
+    units = (values[rows] - region.ideal) / region.scale
+    square = (units**2).sum(1)
+    distance = square[:, None] + square - 2 * units @ units.T
+    # Each row's nearest neighbour among those that are worse in objective j, for every j.
+    beyond = [np.where(column > column[:, None], distance, np.inf) for column in units.T]
+    a = np.tile(np.arange(len(rows)), len(beyond))
+    b = np.concatenate([table.argmin(1) for table in beyond])
+    exists = np.concatenate([table.min(1) for table in beyond]) < np.inf
+    weight = np.sort(np.abs(units[a] - units[b]), axis=1)[:, -2:].prod(1) ** 0.75 * exists + 1e-300
+    # Systematic sampling spreads the draws over the gaps more evenly than independent ones.
+    marks = (rng.random() + np.arange(count)) / count * weight.sum()
+    drawn = np.searchsorted(weight.cumsum(), marks).clip(max=len(a) - 1)
+    return rows[a[drawn]], rows[b[drawn]]

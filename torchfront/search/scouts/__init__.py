@@ -1,0 +1,1 @@
+"""The optimizers that move the deterministic search's scouts."""

@@ -1,0 +1,182 @@
+"""Projected L-BFGS on each scout's φ, all scouts in lockstep.
+
+A round costs each scout one value and one backward pass. There is no inner line search: a scout
+whose trial fails tries a shorter step in the next round, while the others move on.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...base.arrays import Floats, Indices, Mask, from_host, to_host
+from ...base.precision import precise
+from ...directions.dual import dual_value
+from ...evaluation.evaluator import Evaluator
+from ...sets.dominance import nondominated
+from ..aim import Aim
+from .curvature import Curvature
+from .points import ScoutPoints
+
+_ARMIJO = 1e-4
+
+
+class LbfgsRun(NamedTuple):
+    found: ScoutPoints
+    """The nondominated among all trials."""
+    path: Floats
+    """The values at each scout's iterate after each round, ``[T, S, m]``."""
+    curvature: Curvature
+    costs: Floats
+    """Each scout's evaluations."""
+
+
+class _Round(NamedTuple):
+    points: Tensor
+    gradients: Tensor
+    values: Floats
+    """NaN for the scouts that sat out."""
+
+
+def descend(
+    evaluator: Evaluator,
+    starts: Tensor,
+    aim: Aim,
+    curvature: Curvature,
+    allowance: float,
+    tolerance: float,
+) -> LbfgsRun:
+    """Run scouts on this rank, on ``allowance`` evaluations each; ``curvature`` is used up.
+
+    A scout stops sooner once its step promises less than ``tolerance`` in φ.
+    """
+    with evaluator.function.open(), np.errstate(all="ignore"):
+        scouts = _Scouts(evaluator, starts, aim, curvature)
+        while not evaluator.budget.late and scouts.advance(allowance, tolerance):
+            pass
+        return scouts.run()
+
+
+class _Scouts:
+    """Vectors are ``[S, 1, n]`` on the device; the decisions about them are taken on the host."""
+
+    def __init__(
+        self, evaluator: Evaluator, starts: Tensor, aim: Aim, curvature: Curvature
+    ) -> None:
+        self._evaluator, self._box, self._batch = evaluator, evaluator.box, evaluator.data.first()
+        self._curvature, self._slot = curvature, 0
+        values, gradients, self._costs = evaluator.gradients(
+            starts, self._batch, lambda found, rows: aim.rows(rows).anchored(found)(found)[1]
+        )
+        self._x, self._g, self._aim = starts[:, None], gradients[:, None], aim.anchored(values)
+        self._rounds, self._path = [_Round(self._x, self._g, values)], [values]
+        self._phi, weights = self._aim(values)
+        self._resolution = torch.finfo(starts.dtype).eps * np.abs(weights * values).sum(1)
+        self._live, self._length = np.ones(len(starts), dtype=bool), np.ones(len(starts))
+        self._set_first_steps()
+
+    def advance(self, allowance: float, tolerance: float) -> bool:
+        """Make one round, and say whether any scout took part."""
+        trial, step, slope = self._propose()
+        if (uphill := self._live & (slope > 0)).any():
+            # Projection can turn a quasi-Newton step uphill, but never a diagonal one.
+            self._curvature.inverse[uphill] = 0
+            trial, step, slope = self._propose()
+        promising = -slope > np.maximum(tolerance, self._resolution)
+        self._live &= promising & (self._costs + 2 <= allowance)
+        if not self._live.any():
+            return False
+        measured, phi = self._measure(trial)
+        self._rounds.append(measured)
+        self._learn(measured, step, phi, slope)
+        return True
+
+    def run(self) -> LbfgsRun:
+        values = np.stack([round_.values for round_ in self._rounds])
+        scout, when = np.nonzero(np.isfinite(values).all(2).T)
+        kept = nondominated(values[when, scout])
+        scout, when = scout[kept], when[kept]
+        points = torch.cat([round_.points for round_ in self._rounds], 1)[scout, when]
+        # A gradient is Jᵀw, so it gives the dual function at λ = w / sum(w) for free.
+        gradients = precise(
+            torch.cat([round_.gradients for round_ in self._rounds], 1)[scout, when]
+        )
+        gradients /= gradients.new_tensor(self._aim(values)[1].sum(2)[when, scout, None])
+        floor = to_host(dual_value(gradients, self._box.room(points)))
+        # The slack covers the rounding of a float32 backward pass.
+        floor = np.where(np.isfinite(floor), 1.001 * floor, -np.inf)
+        found = ScoutPoints(points, values[when, scout], floor, scout)
+        return LbfgsRun(found, np.stack(self._path), self._curvature.aged(self._slot), self._costs)
+
+    def _free(self) -> Tensor:
+        """Mark the variables that the gradient does not press against a bound."""
+        return self._x != torch.where(self._g > 0, self._box.lower, self._box.upper)
+
+    def _set_first_steps(self) -> None:
+        """Give scouts without curvature a first step whose length ignores the objectives' units."""
+        norm, gamma = torch.linalg.vector_norm, self._curvature.gamma
+        size = norm(self._x, dim=2, keepdim=True).clamp(min=1)
+        size = size.minimum(norm(self._box.upper - self._box.lower))
+        first = 0.1 * size / norm(self._g * self._free(), dim=2, keepdim=True)
+        torch.where(gamma > 0, gamma, first.nan_to_num(0, 0, 0), out=gamma)
+
+    def _propose(self) -> tuple[Tensor, Tensor, Floats]:
+        """Return the trial points, the steps to them, and φ's slope along those."""
+        if self._box.is_open:
+            direction = self._curvature.apply(self._g)
+        else:
+            free = self._free()
+            direction = self._curvature.apply(self._g * free).mul_(free)
+        if (self._length != 1).any():
+            direction *= from_host(self._length[:, None, None], direction)
+        trial = self._box.clamp(self._x - direction)
+        step = trial - self._x
+        return trial, step, to_host(step.bmm(self._g.mT))[:, 0, 0]
+
+    def _measure(self, trial: Tensor) -> tuple[_Round, Floats]:
+        """Evaluate the live scouts' trials, and return φ there too."""
+        everyone = self._live.all()
+        rows: slice | Indices = slice(None) if everyone else np.flatnonzero(self._live)
+        aim = self._aim if everyone else self._aim.rows(rows)
+        live_phi = np.empty(len(aim.target))
+
+        def weigh(found: Floats, part: slice) -> Floats:
+            live_phi[part], weights = aim.rows(part)(found)
+            return weights
+
+        found, pulls, costs = self._evaluator.gradients(trial[rows, 0], self._batch, weigh)
+        self._costs[rows] += costs
+        if everyone:
+            return _Round(trial, pulls.unsqueeze(1), found), live_phi
+        values, phi = np.full_like(self._path[0], np.nan), np.full_like(self._phi, np.nan)
+        gradients = self._g.clone()
+        values[rows], phi[rows], gradients[rows, 0] = found, live_phi, pulls
+        return _Round(trial, gradients, values), phi
+
+    def _learn(self, trial: _Round, step: Tensor, phi: Floats, slope: Floats) -> None:
+        """Accept or shorten each scout's step, and record its curvature pair."""
+        change = trial.gradients - self._g
+        if not self._box.is_open:
+            change *= step != 0
+        product = to_host(step.bmm(change.mT))[:, 0, 0]
+        accepted: Mask = (phi <= self._phi + _ARMIJO * slope) & np.isfinite(product + phi)
+        curved = accepted & (product > -1e-6 * slope)
+        if curved.all():
+            self._x, self._g, self._phi = trial.points, trial.gradients, phi
+            self._length.fill(1)
+            self._path.append(trial.values)
+        else:
+            # The minimum of the parabola through both values and the slope, kept within reason.
+            shorter = np.fmin(np.fmax(-slope / (2 * (phi - self._phi - slope)), 0.1), 0.5)
+            self._length = np.where(curved, 1, self._length * np.where(accepted, 4, shorter))
+            self._phi = np.where(accepted, phi, self._phi)
+            self._path.append(np.where(accepted[:, None], trial.values, self._path[-1]))
+            moved = torch.from_numpy(accepted[:, None, None]).to(step.device)
+            self._x = torch.where(moved, trial.points, self._x)
+            self._g = torch.where(moved, trial.gradients, self._g)
+            step, change = torch.where(moved, step, 0), torch.where(moved, change, 0)
+        if curved.any():
+            numbers = from_host(np.where(curved, [product, 1 / product], 0)[..., None, None], step)
+            self._curvature.push(self._slot, step, change, *numbers.unbind())
+            self._slot = (self._slot + 1) % self._curvature.steps.shape[1]

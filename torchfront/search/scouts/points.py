@@ -1,0 +1,47 @@
+"""What scouts bring back, and how it is offered to X̂."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...base.arrays import Floats, Indices
+from ...sets.dominance import covers, nondominated
+from ...sets.pool import Pool
+from ...sets.region import Region
+
+
+class ScoutPoints(NamedTuple):
+    points: Tensor
+    values: Floats
+    theta_floor: Floats
+    """A lower bound on each point's θ; minus infinity where no gradient was taken."""
+    scout: Indices
+    """Which scout found each point."""
+
+    @classmethod
+    def unrated(cls, points: Tensor, values: Floats) -> "ScoutPoints":
+        return cls(points, values, np.full(len(values), -np.inf), np.arange(len(values)))
+
+    @classmethod
+    def join(cls, parts: list["ScoutPoints"]) -> "ScoutPoints":
+        points, *columns = zip(*parts, strict=True)
+        return cls(torch.cat(points), *(np.concatenate(column) for column in columns))
+
+    def finite(self) -> "ScoutPoints":
+        return self._rows(np.flatnonzero(np.isfinite(self.values).all(1)))
+
+    def offer(self, candidates: Indices, pool: Pool, region: Region) -> Indices:
+        """Return X̂ with the nondominated points that are within reach or replace a member."""
+        known = pool.values[candidates]
+        survives = nondominated(np.concatenate([self.values, known]))
+        fresh = np.flatnonzero(survives[: len(self.values)])
+        values = self.values[fresh]
+        kept = self._rows(fresh[(values <= region.reach).all(1) | covers(values, some_of=known)])
+        return pool.merge(candidates, pool.add(kept.points, kept.values, kept.theta_floor))
+
+    def _rows(self, rows: Indices) -> "ScoutPoints":
+        return ScoutPoints(
+            self.points[rows], self.values[rows], self.theta_floor[rows], self.scout[rows]
+        )

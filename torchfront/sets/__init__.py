@@ -1,0 +1,1 @@
+"""Members, and logic on their values: dominance, hypervolume and the cap."""

@@ -1,0 +1,123 @@
+"""Storage for the members of all sets. A point is stored once, and a set is an index array."""
+
+import copy
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.arrays import Floats, Indices, as_index
+from ..base.capacity import require_memory
+from .dominance import nondominated
+from .member import Archive, Buffers, Member
+
+
+class _Rows:
+    """A growing tensor whose rows are handed out and taken back."""
+
+    def __init__(self, empty: Tensor) -> None:
+        self.tensor = empty
+        self.free = np.empty(0, dtype=np.int64)
+
+    def __getitem__(self, rows: Indices) -> Tensor:
+        return self.tensor.index_select(0, self._index(rows))
+
+    def put(self, content: Tensor) -> Indices:
+        if (lacking := len(content) - len(self.free)) > 0:
+            old, shape = len(self.tensor), self.tensor.shape[1:]
+            size = max(old + lacking, old * 3 // 2, 16)
+            require_memory((old + size) * shape.numel(), self.tensor, f"storing {size} members")
+            grown = self.tensor.new_empty(size, *shape)
+            grown[:old] = self.tensor
+            self.tensor, self.free = grown, np.concatenate([self.free, np.arange(old, size)])
+        rows, self.free = self.free[: len(content)], self.free[len(content) :]
+        self.tensor.index_copy_(0, self._index(rows), content)
+        return rows
+
+    def keeping(self, rows: Indices) -> "_Rows":
+        result = _Rows(self.tensor)
+        vacant = np.ones(len(self.tensor), dtype=bool)
+        vacant[rows] = False
+        result.free = np.flatnonzero(vacant)
+        return result
+
+    def _index(self, rows: Indices) -> Tensor:
+        return as_index(rows, self.tensor.device)
+
+
+class Pool:
+    """Points and Jacobians on the device, and a table of small facts about them on the host."""
+
+    def __init__(self, like: Tensor, m: int) -> None:
+        n = like.shape[-1]
+        self.points = _Rows(like.new_empty(0, n))
+        self._jacobians = _Rows(like.new_empty(0, m, n))
+        self.values = np.empty((0, m))
+        self.held_out = np.empty((0, m))
+        """Values on the validation data; NaN until measured."""
+        self.weights = np.empty((0, m))
+        """The dual weights λ of the common direction, where ``solved``."""
+        self.theta = np.empty(0)
+        """θ where ``solved`` (NaN for a member set aside), and a lower bound on it elsewhere."""
+        self.solved = np.empty(0, dtype=bool)
+        self._jacobian_row = np.empty(0, dtype=np.int64)
+        self._buffers: dict[int, Buffers] = {}
+
+    TABLE = ("values", "held_out", "weights", "theta", "solved")
+
+    def fork(self, live: Indices) -> "Pool":
+        """Return a pool of the ``live`` members whose changes this one never sees.
+
+        The large tensors are shared: the fork writes only to rows that no live member uses.
+        """
+        fork = copy.copy(self)
+        for name in (*self.TABLE, "_jacobian_row"):
+            setattr(fork, name, getattr(self, name).copy())
+        rows = self._jacobian_row[live]
+        fork.points = self.points.keeping(live)
+        fork._jacobians = self._jacobians.keeping(rows[rows >= 0])
+        fork._buffers = {i: own for i, own in self._buffers.items() if i in live}
+        return fork
+
+    def add(self, points: Tensor, values: Floats, theta_floor: Floats | float = -np.inf) -> Indices:
+        members = self.points.put(points)
+        if (extra := len(self.points.tensor) - len(self.values)) > 0:
+            for name in (*self.TABLE, "_jacobian_row"):
+                column = getattr(self, name)
+                padding = np.zeros((extra, *column.shape[1:]), dtype=column.dtype)
+                setattr(self, name, np.concatenate([column, padding]))
+        self.values[members], self.theta[members] = values, theta_floor
+        self.held_out[members], self.weights[members] = np.nan, 0
+        self.solved[members], self._jacobian_row[members] = False, -1
+        return members
+
+    def store(self, archive: Archive) -> Indices:
+        """Add members that may have their own buffers."""
+        if len(archive) == 0:
+            return np.empty(0, dtype=np.int64)
+        members = self.add(torch.stack([point for point, _ in archive.members]), archive.values)
+        pairs = zip(members.tolist(), archive.members, strict=True)
+        self._buffers |= {i: member.buffers for i, member in pairs if member.buffers}
+        return members
+
+    def buffers(self, members: Indices) -> list[Buffers]:
+        return [self._buffers.get(i, {}) for i in members.tolist()]
+
+    def archive(self, members: Indices) -> Archive:
+        """Return copies that outlive their rows here."""
+        points = (point.clone() for point in self.points[members])
+        return Archive(tuple(map(Member, points, self.buffers(members))), self.values[members])
+
+    def has_jacobian(self, members: Indices) -> np.ndarray:
+        return self._jacobian_row[members] >= 0
+
+    def jacobians(self, members: Indices) -> Tensor:
+        return self._jacobians[self._jacobian_row[members]]
+
+    def store_jacobians(self, members: Indices, jacobians: Tensor) -> None:
+        self._jacobian_row[members] = self._jacobians.put(jacobians)
+
+    def merge(self, members: Indices, newcomers: Indices) -> Indices:
+        """Return the nondominated of both sets; a newcomer replaces its equals."""
+        both = np.concatenate([members, newcomers])
+        return both[nondominated(self.values[both])]

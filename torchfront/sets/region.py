@@ -1,0 +1,111 @@
+"""The part of objective space that a run cares about, and its units.
+
+Everything here commutes with shifting or scaling an objective.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.arrays import Floats
+from .volume import hypervolume
+
+_MARGIN = 1.1
+_WORTHWHILE = 0.04
+_FARTHEST = 1000
+_CLOSE = 0.6
+
+
+@dataclass(frozen=True)
+class Region:
+    horizon: Floats
+    """The worst values of interest: the user's ``reference``, or an estimate that may grow."""
+    given: bool
+    """Whether the user set the horizon."""
+    unit: Floats
+    """The range that the pilot saw; it stands in where the front has no range of its own."""
+    ideal: Floats
+    """Each objective's best value so far."""
+    progress: Floats
+    """How far the ideal moved lately."""
+    reference: Floats
+    """The horizon, pushed out if need be so that some member lies inside."""
+    scale: Floats
+    """The units in which scouts compare objectives: twice the front's range or its progress."""
+
+    @classmethod
+    def start(
+        cls, ideal: Floats, worst: Floats, progress: Floats, given: Floats | None
+    ) -> "Region":
+        unit = worst - ideal
+        unit = np.where(unit > 1e-12 * np.abs(ideal), unit, np.where(ideal != 0, np.abs(ideal), 1))
+        horizon = ideal + _MARGIN * unit if given is None else given
+        return cls(horizon, given is not None, unit, ideal, progress, horizon, unit)
+
+    @property
+    def width(self) -> Floats:
+        return self.reference - self.ideal
+
+    @property
+    def reach(self) -> Floats:
+        """How far new members may lie: past an estimate too, as evidence that it is too tight."""
+        return self.reference if self.given else self.reference + self.width
+
+    @property
+    def cap_reference(self) -> Floats:
+        """The reference for thinning. With many objectives a far one keeps only the front's rim."""
+        if self.given or len(self.ideal) <= 3:
+            return self.reference
+        return np.minimum(self.reference, self.ideal + _CLOSE * self.scale)
+
+    @property
+    def bottomless(self) -> bool:
+        """Whether some objective has fallen so far that it seems to have no minimum."""
+        return bool(((self.ideal < -1e15) & (self.horizon - self.ideal > 1e6 * self.unit)).any())
+
+    def volume(self, values: Floats) -> float:
+        """Return the share of the region that ``values`` dominate; a share cannot overflow."""
+        ones = np.ones_like(self.ideal)
+        return hypervolume((values - self.ideal) / self.width, ones, ones)
+
+    def follow(self, values: Floats) -> "Region":
+        """Move on by one step, to the front with these ``values [N, m]``."""
+        ideal = np.minimum(self.ideal, values.min(0))
+        progress = np.maximum(self.progress / 2, self.ideal - ideal)
+        horizon = self.horizon if self.given else self._grown(values, ideal)
+        return replace(self, horizon=horizon, ideal=ideal, progress=progress).fitted(values)
+
+    def fitted(self, values: Floats) -> "Region":
+        """Set the reference and the scale for a front."""
+        ideal, reference = np.minimum(self.ideal, values.min(0)), self.horizon
+        if not (values < reference).all(1).any():
+            width = np.where(
+                reference > ideal, reference - ideal, np.maximum(ideal - reference, self.unit)
+            )
+            reference = ideal + width * max(1, _MARGIN * ((values - ideal) / width).max(1).min())
+        width = reference - ideal
+        span = np.maximum(values[(values <= reference).all(1)].max(0) - ideal, self.progress)
+        resolved = span > 1e-30 * width + 1e-12 * np.abs(ideal)
+        scale = np.where(resolved, np.minimum(2 * span, width), width)
+        if not self.given:
+            # After a far start, the front's own volume would vanish in the horizon's rounding.
+            reference = np.minimum(reference, ideal + _FARTHEST * scale)
+        return replace(self, ideal=ideal, reference=reference, scale=scale)
+
+    def _grown(self, values: Floats, ideal: Floats) -> Floats:
+        """Double the range of each objective whose outer half holds a worthwhile trade.
+
+        What it buys is volume in the other objectives. A little is enough if it is more than the
+        quarter before bought: a concave front starts flat, while a useless end flattens out.
+        """
+        horizon, ones = self.horizon.copy(), np.ones(len(ideal) - 1)
+        for j, position in enumerate(((values - ideal) / (self.horizon - ideal)).T):
+            if not ((position > 0.5) & (position <= 4)).any():
+                continue
+            others = np.delete((values - ideal) / (_CLOSE * self.scale), j, axis=1)
+            quarter, half, whole = (
+                hypervolume(others[position <= edge], ones, ones) for edge in (0.25, 0.5, 4)
+            )
+            if whole - half > min(_WORTHWHILE * whole, max(half - quarter, 1e-9 * whole)):
+                horizon[j] += horizon[j] - ideal[j]
+        return horizon

@@ -1,0 +1,123 @@
+"""Faults in the objectives that would otherwise give a wrong front without a word."""
+
+import torch
+from torch import Tensor, nn
+
+from ..base.box import Box
+from ..base.trees import map_plain
+from ..base.warn import warn
+from ..loading.data import Data
+from ..loading.loaders import Batch
+from ..models.backends import Loop
+from ..models.function import Function
+from ..models.layout import state_tensors
+from ..objectives import as_vector
+
+
+def require_clean_forward(function: Function, point: Tensor, data: Data) -> None:
+    """Refuse objectives that edit their data, or that hold on to the module's own parameters."""
+    function.require_autograd()
+    copies: list[Tensor] = []
+
+    def copied(tensor: Tensor) -> Tensor:
+        copies.append(tensor.detach().clone().requires_grad_(tensor.requires_grad))
+        return copies[-1]
+
+    first = data.first_of_training() if data.loader else data.first()
+    batch = first._replace(content=map_plain(copied, first.content))
+    versions = [copy._version for copy in copies]
+    with function.open():
+        output = as_vector(
+            function([x.requires_grad_() for x in function.split(point.clone())], batch)
+        )
+    if versions != [copy._version for copy in copies]:
+        if not (data.loader and data.loader.fresh):
+            raise ValueError(
+                "the objectives change their data in place, so no two evaluations would agree; "
+                "write x = x - 1 rather than x -= 1"
+            )
+        function.copy_data()  # One batch serves many members.
+    module, reached = function.module, _parameters_behind(output)
+    own = {id(p): name for name, p in module.named_parameters()} if module else {}
+    if stale := [name for identity, name in own.items() if identity in reached]:
+        raise ValueError(
+            f"the objectives use {stale} through a reference taken earlier, which does not follow "
+            "a member's weights; read parameters from the module inside forward, and detach() "
+            "copies that are meant to stay fixed"
+        )
+    _warn_of_untrained(function, [list(p.shape) for p in reached.values()])
+
+
+def _parameters_behind(output: Tensor) -> dict[int, nn.Parameter]:
+    """Return, by identity, the user's parameter objects that a gradient of ``output`` reaches."""
+    found, seen, waiting = {}, set(), [output.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is None or node in seen:
+            continue
+        seen.add(node)
+        waiting += [earlier for earlier, _ in node.next_functions]
+        if isinstance(leaf := getattr(node, "variable", None), nn.Parameter):
+            found[id(leaf)] = leaf
+    return found
+
+
+def _warn_of_untrained(function: Function, strangers: list[list[int]]) -> None:
+    module, layout = function.module, function.layout
+    state = state_tensors(module) if module else {}
+    variables = {id(state[keys[0]]) for keys in layout.names} if layout else set()
+    hidden = [
+        name
+        for name, p in (module.named_parameters() if module else ())
+        if p.requires_grad and id(p) not in variables
+    ]
+    if strangers or hidden:
+        which = f"parameters of the shapes {strangers}" if strangers else f"the parameters {hidden}"
+        warn(
+            f"the objectives use {which}, which are not among the variables and stay untrained; "
+            "make them part of the model or of a loss module, or freeze them",
+        )
+    if late := [key for key, x in state.items() if getattr(x, "_post_accumulate_grad_hooks", None)]:
+        warn(
+            f"the post-accumulate hooks of {late} never run, since torchfront fills no .grad; "
+            "use register_hook",
+        )
+
+
+def warn_unless_repeatable(function: Function, point: Tensor, data: Data) -> bool:
+    """Evaluate one point twice, and say whether the values were the same."""
+    values = []
+    for _ in range(2):
+        batch = next(iter(data.batches()))
+        with function.open():
+            function.bind_buffers({})
+            values.append(Loop(function).values(point[None], batch))
+    if same := torch.allclose(values[0], values[1], rtol=1e-4, atol=0, equal_nan=True):
+        return same
+    warn(
+        "two evaluations of one point differ, so the front will hold lucky draws; torchfront "
+        "cannot seed private generators",
+    )
+    return same
+
+
+def require_gradients(
+    function: Function, point: Tensor, batch: Batch, box: Box, training: bool
+) -> None:
+    """Refuse an objective that changes with the variables but has no gradient.
+
+    A constant objective has none either, so a second point tells the two apart.
+    """
+    loop = Loop(function)
+    with function.open(training=training):
+        flat = (loop.jacobians(point[None], batch.copy())[0] == 0).all(1)
+        if not flat.any():
+            return
+        pair = torch.stack([point, box.nearby(point, share=0.25)])
+        flat &= (loop.jacobians(pair[1:], batch.copy())[0] == 0).all(1)
+        values = torch.cat([loop.values(row[None], batch.copy()) for row in pair])
+    for j in (flat & (values[0] != values[1]) & values.isfinite().all(0)).nonzero()[:, 0].tolist():
+        raise ValueError(
+            f"objective {function.names[j]!r} is cut off from the autograd graph: it changes with "
+            "the variables but has no gradient; look for detach(), item(), no_grad(), NumPy "
+            "or argmax on its way"
+        )

@@ -1,0 +1,179 @@
+"""Going on from a checkpoint: it must belong to these objectives, and the new settings apply."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..base.arrays import Floats
+from ..base.settings import Settings
+from ..base.warn import warn
+from ..evaluation.evaluator import Evaluator
+from ..method.history import History
+from ..models.function import Function
+from ..models.layout import Layout, loss_parameters, require_same_shapes
+from ..models.recurrent import is_stock
+from ..run.checkpoint import decode
+from ..run.state import State
+from ..run.validation import first_validated
+from ..search.scouts.protocol import Carryover
+from ..sets.member import Archive, Member
+from ..sets.pool import Pool
+from ..sets.region import Region
+from .assembly import Parts
+from .sources import Sources
+
+
+def resume(
+    content: Any,
+    label: str,
+    parts: Parts,
+    sources: Sources,
+    settings: Settings,
+    reference: Floats | None,
+) -> tuple[Parts, State]:
+    """Return what goes on from ``content``, or raise a ValueError and change nothing."""
+    function, box = parts.evaluator.function, parts.evaluator.box
+    state, layout, names, stopped_early, version = decode(content, label, box.lower.device)
+    if version == 1 and layout and function.layout and function.layout.loss_keys:
+        state, layout = _with_loss_parameters(state, layout, function)
+    points = state.pool.points[state.history.live]
+    _require_same_variables(layout, points, function.layout, box.lower, label)
+    if names != function.names:
+        raise ValueError(f"{label} has the objectives {list(names)}, not {list(function.names)}")
+    box.require_inside(points, f"a member of {label}")
+    for member in state.validation.members if state.validation else ():
+        box.require_inside(member.point[None], f"a member of {label}")
+    if any(state.pool.buffers(state.history.live)):
+        if settings.search is None:
+            raise ValueError(
+                f"the members of {label} have their own buffers, which search=None cannot train"
+            )
+        parts = parts._replace(stochastic=True)
+    current = function.layout
+    try:
+        function.adopt(layout)
+        # The rows that were held out then must stay held out.
+        (member,) = state.pool.archive(state.history.front[:1]).members
+        parts = parts.split_anew(sources, state.seed, member)
+        state = _with_true_values(state, parts.evaluator, label, version)
+        state, same_rows = _revalidated(state, parts.validator, settings)
+    except BaseException:
+        function.adopt(current)
+        raise
+    if stopped_early != settings.early_stopping or (stopped_early and not same_rows):
+        record = state.result(settings.early_stopping)
+        state = replace(
+            state, region=None, indicator=None, piloted=False, plan=None, record=record, idle=0
+        )
+    return parts, _with_settings(state, settings, reference)
+
+
+def _require_same_variables(
+    saved: Layout | None, points: Tensor, layout: Layout | None, like: Tensor, label: str
+) -> None:
+    if (saved is None) != (layout is None):
+        kind = "a function of x" if saved is None else "a module's weights"
+        raise ValueError(f"{label} belongs to a model of another shape: it optimizes {kind}")
+    if saved and layout:
+        require_same_shapes(layout.shape_by_key(), saved.shape_by_key(), label)
+        if saved.names != layout.names:
+            raise ValueError(f"{label} trains the parameters {saved.names}, not {layout.names}")
+    if points.shape[1] != len(like):
+        raise ValueError(
+            f"{label} belongs to a model of another shape: "
+            f"it has {points.shape[1]} variables, not {len(like)}"
+        )
+    if points.dtype != like.dtype:
+        raise ValueError(f"{label} holds {points.dtype} points, not {like.dtype}")
+
+
+def _with_loss_parameters(state: State, saved: Layout, function: Function) -> tuple[State, Layout]:
+    """Version 1 left a loss's parameters untrained, so every member has those of the module."""
+    assert function.module is not None
+    loss, old = loss_parameters(function.module), state.pool.archive(state.history.front)
+    tail = [x.detach().flatten().to(old.members[0].point) for x in loss.values()]
+    members = tuple(Member(torch.cat([point, *tail]), own) for point, own in old.members)
+    names = saved.names + [[key] for key in loss]
+    shapes = saved.shapes + [list(x.shape) for x in loss.values()]
+    return _restarted(state, Archive(members, old.values)), Layout(
+        names, shapes, saved.fixed, tuple(loss)
+    )
+
+
+def _restarted(state: State, front: Archive) -> State:
+    """Go on from another front, without the Jacobians and curvature that no longer hold."""
+    pool = Pool(front.members[0].point, front.values.shape[1])
+    history, search = (
+        History.start(pool.store(front), pool),
+        state.search._replace(memory=Carryover({}, [])),
+    )
+    return replace(state, pool=pool, history=history, search=search, record=front.values)
+
+
+def _with_true_values(state: State, evaluator: Evaluator, label: str, version: int) -> State:
+    """Stored values are never computed again, so they must be those of these objectives."""
+    front = state.pool.archive(state.history.front)
+    if not (change := _change(front, evaluator, state.region)):
+        return state
+    if version == 1 and _version_1_erred(evaluator):
+        front = evaluator.score(front.members).front()
+        if len(front):
+            message = f"the members of {label} were scored again, since {change}"
+            warn(f"{message}; the release that saved it measured otherwise")
+            return replace(_restarted(state, front), region=None, indicator=None, piloted=False)
+    raise ValueError(
+        f"{label} belongs to other objectives or other data: {change}; to start from its "
+        "members, pass them as init= or x0="
+    )
+
+
+def _version_1_erred(evaluator: Evaluator) -> bool:
+    """Whether these objectives are of a kind whose values version 1 could get wrong."""
+    function = evaluator.function
+    parts = function.module.modules() if function.module else ()
+    custom = any(isinstance(part, nn.RNNBase) and not is_stock(part) for part in parts)
+    return custom or function.host_noise or evaluator.data.loader is not None
+
+
+def _revalidated(
+    state: State, validator: Evaluator | None, settings: Settings
+) -> tuple[State, bool]:
+    """Score the members again unless the validation rows are the same; say whether they are."""
+    best = state.validation
+    if validator is None or (best and not _change(best, validator, state.region)):
+        return state, True
+    state.pool.held_out[:] = np.nan
+    state = replace(state, validation=best and validator.score(best.members).front())
+    return first_validated(state, validator, settings), False
+
+
+def _change(archive: Archive, evaluator: Evaluator, region: Region | None) -> str | None:
+    """Measure one member again, and describe the change in its values if there is any."""
+    middle = len(archive) // 2
+    stored, found = archive.values[middle], evaluator.measure([archive.members[middle]])[0]
+    rounding = 1000 * torch.finfo(evaluator.box.lower.dtype).eps
+    slack = rounding * (np.abs(stored) + (region.unit if region else 1))
+    slack += 1e-4 * (region.scale if region else np.abs(stored))
+    if evaluator.ranks.any(not (np.abs(found - stored) <= slack).all()):
+        return f"a member saved with the values {stored.tolist()} now has {found.tolist()}"
+    return None
+
+
+def _with_settings(state: State, settings: Settings, reference: Floats | None) -> State:
+    """Let the resuming optimizer's memory and reference take over where they differ."""
+    history, region = state.history, state.region
+    history = replace(history, fronts=history.fronts[-max(settings.memory, 1) :])
+    if settings.memory == 0:
+        history = replace(history, reference_set=history.front)
+    if (
+        region
+        and reference is not None
+        and not (region.given and (reference == region.horizon).all())
+    ):
+        region = replace(region, horizon=reference, given=True)
+        region = region.fitted(state.result(settings.early_stopping))
+        state = replace(state, region=region, indicator=None)
+    return replace(state, history=history)
