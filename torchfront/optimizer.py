@@ -1,6 +1,5 @@
 """FPD and FPD_NMT: the stateful optimizers."""
 
-import math
 import os
 import time
 import weakref
@@ -10,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from .base.budget import Budget
 from .base.precision import without_autocast
 from .base.ranks import Ranks
 from .base.settings import AS_PUBLISHED, Settings, require_number
@@ -18,14 +16,13 @@ from .base.signals import relaying
 from .base.storage import read, write
 from .base.warn import warn
 from .directions.simplex import resolve_solver
-from .evaluation.evaluator import Evaluator
 from .front import Front
 from .objectives import per_objective
 from .report import StepReport, StopReason
 from .run.checkpoint import encode
 from .run.limits import Limits
 from .run.progress import Progress
-from .run.step import Stepper
+from .run.step import Step
 from .run.tensorboard import Snapshot, TensorBoardLog
 from .run.validation import overfitting
 from .sets.member import Archive
@@ -131,11 +128,11 @@ class FPD:
         self._parts, self._state = assemble(
             objectives, x0, init, bounds, self._sources, settings, ranks
         )
-        names = self._evaluator.function.names
+        names = self._parts.function.names
         self._reference = (
             None if reference is None else per_objective(reference, names, "reference")
         )
-        self._stepper = Stepper(self._parts, settings, self._reference)
+        self._step = Step(self._parts, settings, self._reference)
         self._watching_overfit = validation is not None and not early_stopping and ranks.rank == 0
         self._stop_reason: StopReason | None = None
         self._log = None
@@ -180,7 +177,7 @@ class FPD:
     def reference(self) -> dict[str, float] | None:
         """The reference point of the reported hypervolume; unless given, the first step sets it."""
         point = self._state.indicator.reference if self._state.indicator else self._reference
-        names = self._evaluator.function.names
+        names = self._parts.function.names
         return None if point is None else dict(zip(names, point.tolist(), strict=True))
 
     @property
@@ -190,7 +187,8 @@ class FPD:
 
     def step(self) -> StepReport:
         """Make one iteration. If it raises, the optimizer is as it was before the call."""
-        return self._step(math.inf, math.inf)
+        self._parts.budget.renew(self._state.evaluations)
+        return self._advance()
 
     def run(
         self,
@@ -218,8 +216,8 @@ class FPD:
         """
         limits = Limits(
             self._state,
-            self._ranks,
-            self._stepper.stall.patience,
+            self._parts.budget,
+            self._step.stall.patience,
             max_steps,
             max_seconds,
             max_evals,
@@ -228,14 +226,13 @@ class FPD:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the step report, got {callback!r}")
         saved_at = self._checkpoint(checkpoint)
+        limits.renew(self._state)
         self._stop_reason, reason = None, limits.reached(self._state)
         try:
             with Progress(limits, progress if self._ranks.rank == 0 else False) as bar:
                 while reason is None:
-                    report = self._step(limits.evaluations, limits.deadline)
-                    limits.deadline = (
-                        self._evaluator.budget.deadline
-                    )  # A step may bring it forward.
+                    limits.renew(self._state)
+                    report = self._advance()
                     bar.show(report)
                     if checkpoint and self._ranks.any(
                         time.monotonic() - saved_at >= checkpoint_seconds
@@ -249,7 +246,7 @@ class FPD:
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of all that the next step depends on, as tensors and plain values."""
-        return encode(self._state, self._evaluator.function, self._settings)
+        return encode(self._state, self._parts.function, self._settings)
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Continue from ``state_dict``. One that does not fit is refused and changes nothing."""
@@ -275,15 +272,10 @@ class FPD:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    @property
-    def _evaluator(self) -> Evaluator:
-        return self._parts.evaluator
-
     @without_autocast()
     @relaying()
-    def _step(self, limit: float, deadline: float) -> StepReport:
-        self._evaluator.budget = Budget(self._state.evaluations, limit, deadline)
-        self._state, report = self._stepper.advance(self._state)
+    def _advance(self) -> StepReport:
+        self._state, report = self._step(self._state)
         if self._log:
             self._log.log(report, Snapshot.of(self._state, self._settings.early_stopping))
         if self._watching_overfit and (lost := overfitting(self._state)):
@@ -296,7 +288,7 @@ class FPD:
     ) -> StopReason | None:
         if self._ranks.any(callback is not None and bool(callback(report))):
             return StopReason.CALLBACK
-        reason = limits.reached(self._state, self._evaluator.budget.short)
+        reason = limits.reached(self._state)
         stationary = report.stationarity >= -self._settings.sigma_at(report.step - 1)
         return StopReason.CONVERGED if reason is StopReason.STALLED and stationary else reason
 
@@ -316,13 +308,13 @@ class FPD:
         self._parts, self._state = resume(
             content, label, self._parts, self._sources, self._settings, self._reference
         )
-        self._stepper = Stepper(self._parts, self._settings, self._reference)
+        self._step = Step(self._parts, self._settings, self._reference)
         self._stop_reason = None
         if self._log:
             self._log.close(draw=False)
 
     def _export(self, archive: Archive) -> Front:
-        function = self._evaluator.function
+        function = self._parts.function
         archive = archive.rows(np.lexsort(archive.values.T[::-1]))
         points = torch.stack([member.point for member in archive.members])
         return Front(

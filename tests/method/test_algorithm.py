@@ -20,7 +20,7 @@ from tests.cases import (
 )
 from torchfront import FPD, FPD_NMT, descent_direction, problems
 from torchfront.directions.subsets import subsets
-from torchfront.method.descent import Iteration
+from torchfront.method.descent import Descent
 
 TRACES = json.loads((Path(__file__).parents[1] / "data" / "traces.json").read_text())
 PAPER = {"search": None, "max_points": None}
@@ -40,23 +40,22 @@ def test_as_published_reproduces_the_authors_trace(trace, solver, device):
 @pytest.fixture
 def refined(monkeypatch):
     """Collect the values of each z_p, and check the first half of Lemma 5 as it is inserted."""
-    found, refine, explore = [], Iteration._refine, Iteration._explore
+    found, refine, explore = [], Descent.refine, Descent.explore
 
-    def spy_refine(self, wave):
-        members = refine(self, wave)
+    def spy_refine(self, wave, candidates):
+        members = refine(self, wave, candidates)
         found.append(self._pool.values[members])
         return members
 
-    def spy_explore(self, members, reach):
-        candidates = self._candidate_values
-        assert_nondominated(candidates)  # Lemma 3
-        assert weakly_dominates(candidates, found[-1]).any(0).all()
+    def spy_explore(self, members, candidates, reach):
+        assert_nondominated(candidates.values)  # Lemma 3
+        assert weakly_dominates(candidates.values, found[-1]).any(0).all()
         if len(found[-1]) == 1:
-            assert (candidates == found[-1]).all(1).any()
-        explore(self, members, reach)
+            assert (candidates.values == found[-1]).all(1).any()
+        explore(self, members, candidates, reach)
 
-    monkeypatch.setattr(Iteration, "_refine", spy_refine)
-    monkeypatch.setattr(Iteration, "_explore", spy_explore)
+    monkeypatch.setattr(Descent, "refine", spy_refine)
+    monkeypatch.setattr(Descent, "explore", spy_explore)
     return found
 
 

@@ -186,3 +186,11 @@ def test_fixed_variables_stay_fixed():
     front = FPD_NMT(bowls, x0=[0.0, 0.5], bounds=([None, 0.5], [None, 0.5])).run(4)
     assert (front.points[:, 1] == 0.5).all()
     assert front.points[[0, -1], 0].tolist() == pytest.approx([-1, 1], abs=1e-3)
+
+
+def test_a_start_outside_the_bounds_is_named_before_the_objectives_fail_on_it():
+    def objectives(x):
+        return torch.distributions.Exponential(x).log_prob(torch.ones(2))
+
+    with pytest.raises(ValueError, match="the start is outside the bounds"):
+        FPD(objectives, x0=[-1.0, 1.0], bounds=(0.1, 2))

@@ -1,5 +1,6 @@
 """The feasible box of problem (1)."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import from_host
+from .arrays import Indices, from_host
 from .precision import precise
 
 
@@ -65,6 +66,14 @@ class Box:
         width = self.upper - self.lower
         nudge = torch.maximum(1e-10 * width.clamp(max=1), resolution).minimum(width / 2)
         return points + nudge * (points <= self.lower) - nudge * (points >= self.upper)
+
+    def off_infinite_slopes(self, points: Tensor, slopes: Tensor) -> tuple[Indices, Tensor]:
+        """Find the points on a bound whose ``slopes`` are not finite, and move them inside."""
+        if self.is_open or math.isfinite(slopes.sum()):
+            return np.empty(0, dtype=np.int64), points
+        inside = self.inset(points)
+        again = ~slopes.sum(1).isfinite() & (inside != points).any(1)
+        return np.flatnonzero(again.cpu().numpy()), inside[again]
 
     def require_inside(self, points: Tensor, label: str) -> None:
         """Raise a ValueError that names the first coordinate outside the box."""

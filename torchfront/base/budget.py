@@ -2,27 +2,54 @@
 
 import math
 import time
-from dataclasses import dataclass
+
+from .ranks import Ranks
 
 
-@dataclass
 class Budget:
-    used: float = 0.0
-    """Evaluations so far. A minibatch counts by its share of the rows."""
-    limit: float = math.inf
-    deadline: float = math.inf
-    """A moment on the ``time.perf_counter`` clock."""
-    short: bool = False
-    """Whether what is left is too little for any useful work."""
+    def __init__(self, ranks: Ranks) -> None:
+        self._ranks = ranks
+        self.renew(used=0.0)
 
-    def fall_short(self) -> None:
-        self.short = True
+    def renew(self, used: float, limit: float = math.inf, deadline: float = math.inf) -> None:
+        """Begin a step. The ``deadline`` is a moment on the ``time.perf_counter`` clock."""
+        self._used, self._limit, self._deadline = used, limit, deadline
+        self._short_of_time = self._short_of_evaluations = False
+
+    def spend(self, evaluations: float) -> None:
+        self._used += evaluations
+
+    def fall_short_of_time(self) -> None:
+        """Note that the time left is too little for any useful work, which ends the run."""
+        self._short_of_time = True
+
+    def fall_short_of_evaluations(self) -> None:
+        """Note the same of the evaluations left."""
+        self._short_of_evaluations = True
+
+    @property
+    def used(self) -> float:
+        """Evaluations so far. A minibatch counts by its share of the rows."""
+        return self._used
 
     @property
     def left(self) -> float:
-        return self.limit - self.used
+        return self._limit - self._used
 
     @property
-    def late(self) -> bool:
-        """Whether this process is past the deadline; ranks must agree before they act on it."""
-        return time.perf_counter() >= self.deadline
+    def out_of_evaluations(self) -> bool:
+        return self._short_of_evaluations or self.left < 1
+
+    def late(self, margin: float = 0.0) -> bool:
+        """Whether this rank has at most ``margin`` seconds left. Ranks may disagree on that."""
+        return self._short_of_time or time.perf_counter() + margin >= self._deadline
+
+    @property
+    def out_of_time(self) -> bool:
+        """Whether any rank is late. Every rank must ask, and all get the same answer."""
+        return math.isfinite(self._deadline) and self._ranks.any(self.late())
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether no further evaluation is allowed. Every rank must ask."""
+        return self.left < 1 or self.out_of_time

@@ -22,6 +22,10 @@ class Choice(NamedTuple):
     work: int
     """Of one evaluation."""
 
+    @property
+    def vectorized(self) -> bool:
+        return isinstance(self.backend, Vectorized)
+
 
 def work_of(function: Function, point: Tensor, batch: Batch) -> int:
     saved = [point.numel()]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..base.box import Box
+from ..base.budget import Budget
 from ..base.precision import without_autocast
 from ..base.ranks import Ranks
 from ..loading.data import Data
@@ -35,17 +36,17 @@ def measure(
         like = state.get(layout.names[0][0], like) if layout.names else like
         members = [Member(point[:size].to(like), own) for point, own in members]
     point = members[0].point
-    data, box = Data(source, point.device), Box.parse(None, point)
+    data, box, alone = Data(source, point.device), Box.parse(None, point), Ranks()
 
     def attempt(tracked: bool, keep_graph: bool) -> tuple[Tensor, tuple[str, ...]]:
         function = Function(objectives, layout, point.device, scoring=True, tracked=tracked)
         function.expect(set().union(*(own for _, own in members)), host_noise=True)
         function.copy_data()
         loop, hooks = Loop(function, tracked), torch.autograd.graph.saved_tensors_hooks
-        evaluator = Evaluator(function, data, box, Ranks(), Choice(loop, work=1))
+        evaluator = Evaluator(function, data, Choice(loop, work=1), box, alone, Budget(alone))
         with nullcontext() if keep_graph else hooks(lambda tensor: None, _needs_graph):
             settle_scoring(function, data, members[0], box)
-            return evaluator.member_values(members, loop), function.names
+            return evaluator.one_by_one(members, loop), function.names
 
     # Attention layers take another path unless the weights require a gradient, as they did in
     # training. The graph is kept only for a forward that calls autograd.

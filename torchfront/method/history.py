@@ -1,4 +1,4 @@
-"""The sets that FPD_NMT remembers, and Procedures 2 and 4, which update them."""
+"""The sets that FPD_NMT remembers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -33,28 +33,22 @@ class History:
     def live(self) -> Indices:
         return np.unique(np.concatenate([*self.fronts, self.reference_set]))
 
-    def advance(
-        self, candidates: Indices, pool: Pool, memory: int, cap: Callable[[Indices], Indices]
-    ) -> "History":
-        """Make X^(k+1) from the ``candidates`` X̂ (Procedure 4), then C^(k+1) (Procedure 2).
-
-        With no memory both are X̂, which is FPD.
-        """
-        nadir = np.maximum(self.nadir, pool.values[candidates].max(0))
-        if memory == 0:
-            front = cap(candidates)
-            return History((front,), front, nadir)
-        worst = _least_volume([*self.fronts, candidates], pool, nadir)
-        front = cap(pool.merge(worst, candidates))
-        # Assumption 2: Procedure 2 reuses the worst set of Procedure 4.
-        base = pool.merge(self.reference_set, front if worst is candidates else worst)
-        # Without a cap this line changes nothing. With one, it keeps Definition 3 (b).
-        base = cap(base[covered(pool.values[base], by=pool.values[front])])
-        uncovered = front[~covers(pool.values[front], some_of=pool.values[base])]
-        return History((*self.fronts, front)[-memory:], np.concatenate([base, uncovered]), nadir)
+    def nadir_with(self, members: Indices, pool: Pool) -> Floats:
+        return np.maximum(self.nadir, pool.values[members].max(0))
 
 
-def _least_volume(sets: list[Indices], pool: Pool, nadir: Floats) -> Indices:
+def next_reference_set(
+    last: Indices, worst: Indices, front: Indices, pool: Pool, cap: Callable[[Indices], Indices]
+) -> Indices:
+    """Return C^k from C^(k-1), the worst remembered front and X^k: lines 6 and 7."""
+    base = pool.merge(last, worst)
+    # Without a cap this line changes nothing. With one, it keeps Definition 3 (b).
+    base = cap(base[covered(pool.values[base], by=pool.values[front])])
+    uncovered = front[~covers(pool.values[front], some_of=pool.values[base])]
+    return np.concatenate([base, uncovered])
+
+
+def least_volume(sets: list[Indices], pool: Pool, nadir: Floats) -> Indices:
     """Return the set of least hypervolume; on a tie the oldest."""
     width = nadir - pool.values[np.concatenate(sets)].min(0)
     volumes = [hypervolume(pool.values[members], nadir, width) for members in sets]

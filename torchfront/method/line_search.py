@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import Floats, Indices, Mask, as_index
+from ..base.box import Box
+from ..base.budget import Budget
 from ..base.settings import Settings
 from ..evaluation.evaluator import Evaluator
 from ..sets.dominance import covered, covers
@@ -15,7 +17,8 @@ from ..sets.dominance import covered, covers
 Test = Callable[[Floats, Indices, Floats], Mask]
 """Given trial values ``[K, m]``, their rows in the batch and their step sizes, which pass?"""
 
-_SMALLEST_STEP = 1e-7
+_SMALLEST_STEP = 1e-7  # As in the author's code.
+# Under vmap, this many trials cost about as much as one.
 _LADDER_ROWS = 8
 
 
@@ -44,47 +47,60 @@ def novel(candidates: Floats, reach: Floats) -> Test:
     return lambda values, rows, sizes: ~covered(values, by=candidates) & (values <= reach).all(1)
 
 
-def backtrack(
-    evaluator: Evaluator, origins: Tensor, directions: Tensor, test: Test, settings: Settings
-) -> Steps:
-    """Find for each row the largest step ``alpha0 * delta**h`` that passes ``test``.
+class LineSearch:
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        box: Box,
+        budget: Budget,
+        settings: Settings,
+        vectorized: bool,
+        ranks: int,
+    ) -> None:
+        self._evaluator, self._box, self._budget, self._settings = evaluator, box, budget, settings
+        self._ranks, self._free_rows = ranks, _LADDER_ROWS if vectorized else ranks
 
-    A row gives up at a step of 1e-7, or when the budget ends. Non-finite values never pass.
-    """
-    count = len(origins)
-    sizes, values = np.zeros(count), np.empty((count, len(evaluator.function.names)))
-    points = torch.empty_like(origins)
-    waiting, size, tried = np.arange(count), settings.alpha0, 0
-    while len(waiting) and size > _SMALLEST_STEP and not evaluator.exhausted:
-        ladder = size * settings.delta ** np.arange(_rungs(evaluator, settings, waiting, tried))
-        ladder = ladder[ladder > _SMALLEST_STEP]
-        rows, trial_sizes = np.repeat(waiting, len(ladder)), np.tile(ladder, len(waiting))
-        index = as_index(rows, origins.device)
-        trials = origins[index].addcmul_(
-            origins.new_tensor(trial_sizes)[:, None], directions[index]
-        )
-        trials = evaluator.box.clamp(trials)  # x + d can round past a bound.
-        trial_values = evaluator.values(trials)
-        passed = np.isfinite(trial_values).all(1) & test(trial_values, rows, trial_sizes)
-        passed = passed.reshape(len(waiting), len(ladder))
-        done = passed.any(1)
-        if done.any():
-            first = np.flatnonzero(done) * len(ladder) + passed[done].argmax(1)
-            found = waiting[done]
-            sizes[found], values[found] = trial_sizes[first], trial_values[first]
-            points[found] = trials[first]
-        waiting, size, tried = waiting[~done], ladder[-1] * settings.delta, tried + len(ladder)
-    found = np.flatnonzero(sizes)
-    return Steps(found, points[found], values[found], sizes[found])
+    def backtrack(self, origins: Tensor, directions: Tensor, test: Test) -> Steps:
+        """Find for each row the largest step ``alpha0 * delta**h`` that passes ``test``.
 
+        A row gives up at a step of 1e-7, or when the budget ends. Non-finite values never pass.
+        """
+        count = len(origins)
+        sizes, values = np.zeros(count), np.empty((count, len(self._evaluator.names)))
+        points = torch.empty_like(origins)
+        waiting, size, tried = np.arange(count), self._settings.alpha0, 0
+        while len(waiting) and size > _SMALLEST_STEP and not self._budget.exhausted:
+            ladder = size * self._settings.delta ** np.arange(self._rungs(waiting, tried))
+            ladder = ladder[ladder > _SMALLEST_STEP]
+            rows, trial_sizes = np.repeat(waiting, len(ladder)), np.tile(ladder, len(waiting))
+            index = as_index(rows, origins.device)
+            trials = origins[index].addcmul_(
+                origins.new_tensor(trial_sizes)[:, None], directions[index]
+            )
+            trials = self._box.clamp(trials)  # x + d can round past a bound.
+            trial_values = self._evaluator.values(trials)
+            passed = np.isfinite(trial_values).all(1) & test(trial_values, rows, trial_sizes)
+            passed = passed.reshape(len(waiting), len(ladder))
+            done = passed.any(1)
+            if done.any():
+                first = np.flatnonzero(done) * len(ladder) + passed[done].argmax(1)
+                found = waiting[done]
+                sizes[found], values[found] = trial_sizes[first], trial_values[first]
+                points[found] = trials[first]
+            waiting, size, tried = (
+                waiting[~done],
+                ladder[-1] * self._settings.delta,
+                tried + len(ladder),
+            )
+        found = np.flatnonzero(sizes)
+        return Steps(found, points[found], values[found], sizes[found])
 
-def _rungs(evaluator: Evaluator, settings: Settings, waiting: Indices, tried: int) -> int:
-    """Say how many step sizes to try in one call.
+    def _rungs(self, waiting: Indices, tried: int) -> int:
+        """Say how many step sizes to try in one call.
 
-    Under vmap, or on idle ranks, a few more rows cost next to nothing, and the accepted step is
-    the same. The paper's steps alone go one by one, so that their counts are the paper's.
-    """
-    if settings.search is None:
-        return 1
-    free_rows = _LADDER_ROWS if evaluator.vectorized else evaluator.ranks.size
-    return max(1, min(tried + evaluator.ranks.size, free_rows // len(waiting)))
+        Under vmap, or on idle ranks, a few more rows cost next to nothing, and the accepted step is
+        the same. The paper's steps alone go one by one, so that their counts are the paper's.
+        """
+        if self._settings.search is None:
+            return 1
+        return max(1, min(tried + self._ranks, self._free_rows // len(waiting)))

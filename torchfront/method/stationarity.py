@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import Floats, Indices, to_host
+from ..base.box import Box
+from ..base.budget import Budget
+from ..base.ranks import Ranks
 from ..base.settings import Settings
 from ..base.warn import warn
 from ..directions.descent import chunk_rows, stationarity
@@ -16,14 +19,17 @@ from ..sets.pool import Pool
 
 
 class Stationarity:
-    def __init__(self, evaluator: Evaluator, settings: Settings) -> None:
+    def __init__(
+        self, evaluator: Evaluator, box: Box, budget: Budget, ranks: Ranks, settings: Settings
+    ) -> None:
         self._evaluator, self._settings = evaluator, settings
+        self._box, self._budget, self._ranks = box, budget, ranks
         self._warned = False
 
     def chunks(self, members: Indices) -> Iterator[Indices]:
         """Split members so that the Jacobians of a part fit in a small temporary."""
-        size = chunk_rows(len(self._evaluator.function.names) * len(self._evaluator.box.lower))
-        size = max(size, self._evaluator.ranks.size)
+        size = chunk_rows(len(self._evaluator.names) * len(self._box.lower))
+        size = max(size, self._ranks.size)
         return (members[i : i + size] for i in range(0, len(members), size))
 
     def differentiate(self, members: Indices, pool: Pool) -> Indices:
@@ -39,8 +45,9 @@ class Stationarity:
     def solve(self, members: Indices, pool: Pool) -> None:
         """Make θ and λ of ``members`` known, as far as the budget allows."""
         for part in self.chunks(self.differentiate(members[~pool.solved[members]], pool)):
-            box = self._evaluator.box
-            dual = stationarity(pool.jacobians(part), pool.points[part], box, self._settings.solver)
+            dual = stationarity(
+                pool.jacobians(part), pool.points[part], self._box, self._settings.solver
+            )
             pool.weights[part], pool.theta[part] = to_host(dual.weights), to_host(dual.theta)
             pool.solved[part] = True
 
@@ -58,7 +65,7 @@ class Stationarity:
             rivals = rivals[np.argsort(pool.theta[rivals], kind="stable")]
             due = rivals[: count + np.isinf(pool.theta[rivals]).sum()]
             due = np.concatenate([due, also[~pool.solved[also] & ~np.isin(also, due)]])
-            if len(due) == 0 or self._evaluator.exhausted:
+            if len(due) == 0 or self._budget.exhausted:
                 return members[[known.argmin()]] if known.min() < np.inf else members[:0]
             self.solve(due, pool)
             count *= 4
@@ -66,14 +73,14 @@ class Stationarity:
     def _warn(self, points: Tensor, jacobians: Tensor, values: Floats) -> None:
         broken = ~jacobians.isfinite()
         if self._settings.to_the_letter:  # An infinite slope on a bound is no fault.
-            broken &= ~(jacobians.isinf() & (self._evaluator.box.inset(points) != points)[:, None])
+            broken &= ~(jacobians.isinf() & (self._box.inset(points) != points)[:, None])
         # 0 * inf spreads NaN from the objective with the infinite slope to the innocent ones.
         infinite = (broken & jacobians.isinf()).any(2)
         culprits = torch.where(infinite.any(1, keepdim=True), infinite, broken.any(2)).cpu().numpy()
-        if self._warned or not culprits.any() or self._evaluator.ranks.rank > 0:
+        if self._warned or not culprits.any() or self._ranks.rank > 0:
             return
         self._warned, row = True, culprits.any(1).argmax()
-        names = ", ".join(map(repr, compress(self._evaluator.function.names, culprits[row])))
+        names = ", ".join(map(repr, compress(self._evaluator.names, culprits[row])))
         warn(
             f"the gradient of objective {names} is not finite at the member with values "
             f"{values[row].tolist()}; such members stay in the front but are set aside",

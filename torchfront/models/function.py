@@ -1,10 +1,9 @@
 """The user's objectives as a function F of a flat point and a batch."""
 
-import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,8 +12,9 @@ from ..base.precision import users_autocast
 from ..base.randomness import Noise
 from ..base.trees import map_plain
 from ..loading.loaders import Batch
-from ..objectives import Objectives, Output, objective_names, read_output, require_optimizable
+from ..objectives import Output, objective_names, read_output, require_optimizable
 from ..sets.member import Buffers
+from .arguments import Signature
 from .layout import Layout, state_tensors
 from .swap import Swap
 
@@ -155,7 +155,9 @@ class Function:
         self, call: Callable[..., Any], variables: Sequence[Tensor], batch: Batch
     ) -> Output:
         args, kwargs = (
-            self._spread(map_plain(self._shield, batch.content)) if batch.content else ((), {})
+            self._signature.spread(map_plain(self._shield, batch.content))
+            if batch.content
+            else ((), {})
         )
         self._rewind()
         if self._swap and self.layout:
@@ -170,43 +172,9 @@ class Function:
                 self.dtype = require_optimizable(read_output(output, self.names, variables[0]))
         return read_output(output, self.names, variables[0])
 
-    def _spread(self, batch: Any) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
-        """Pass a batch piece by piece where that fits the signature, and whole otherwise."""
-        signature = self._signature
-        if not isinstance(batch, Mapping):
-            return (batch,) if len(batch) > 1 and signature.takes_one else batch, {}
-        fitting = {
-            key: batch[key] for key in batch if signature.takes_any or key in signature.named
-        }
-        return ((), fitting) if fitting and signature.required <= fitting.keys() else ((batch,), {})
-
     @cached_property
-    def _signature(self) -> "_Signature":
-        target, taken = self._objectives, 0 if self.layout else 1
-        if isinstance(target, Objectives):
-            target, taken = target.fn, taken + 1
-        if isinstance(target, nn.Module):
-            target = target.forward
-        try:
-            parameters = list(inspect.signature(target).parameters.values())[taken:]
-        except ValueError:  # Built-in functions have no signature.
-            parameters = []
-        named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-        return _Signature(
-            named={p.name for p in named},
-            required={p.name for p in named if p.default is p.empty},
-            takes_any=any(p.kind is p.VAR_KEYWORD for p in parameters),
-            takes_one=len(named) == len(parameters) == 1,
-        )
-
-
-class _Signature(NamedTuple):
-    """The parameters of the objectives that a batch can fill."""
-
-    named: set[str]
-    required: set[str]
-    takes_any: bool
-    takes_one: bool
+    def _signature(self) -> Signature:
+        return Signature(self._objectives, takes_x=self.layout is None)
 
 
 def _alias(tensor: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import math
 import time
 
-from ..base.ranks import Ranks
+from ..base.budget import Budget
 from ..base.settings import plain, require_number, require_whole
 from ..report import StopReason
 from .state import State
@@ -15,7 +15,7 @@ class Limits:
     def __init__(
         self,
         start: State,
-        ranks: Ranks,
+        budget: Budget,
         patience: int,
         max_steps: int | None,
         max_seconds: float | None,
@@ -26,23 +26,25 @@ class Limits:
         for name, value in (("max_seconds", max_seconds), ("max_evals", max_evals)):
             if value is not None:
                 require_number(name, value, "of at least 0", lambda x: x >= 0)
-        self._ranks, self._patience, self._began = ranks, patience, time.perf_counter()
+        self._budget, self._patience, self._began = budget, patience, time.perf_counter()
         self._first_step, self._first_evaluation = start.step, start.evaluations
         self._steps, self._seconds, self._evals = (
-            math.inf if budget is None else plain(budget)
-            for budget in (max_steps, max_seconds, max_evals)
+            math.inf if given is None else plain(given)
+            for given in (max_steps, max_seconds, max_evals)
         )
-        self.deadline = self._began + self._seconds
-        self.evaluations = start.evaluations + self._evals
 
-    def reached(self, state: State, short: bool = False) -> StopReason | None:
-        """``short`` says that the evaluations left pay for no further work."""
+    def renew(self, state: State) -> None:
+        """Set the budget for a step from ``state``."""
+        limit, deadline = self._first_evaluation + self._evals, self._began + self._seconds
+        self._budget.renew(state.evaluations, limit, deadline)
+
+    def reached(self, state: State) -> StopReason | None:
         steps = state.step - self._first_step
         if steps >= self._steps:
             return StopReason.MAX_STEPS
-        if short or self.evaluations - state.evaluations < 1:
+        if self._budget.out_of_evaluations:
             return StopReason.MAX_EVALS
-        if self._ranks.any(time.perf_counter() >= self.deadline):
+        if self._budget.out_of_time:
             return StopReason.MAX_SECONDS
         if steps and state.region and state.region.bottomless:
             return StopReason.UNBOUNDED

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..base.settings import Settings
 from ..evaluation.evaluator import Evaluator
-from ..sets.member import Archive
 from .state import State
 
 _TOLERATED_LOSS = 0.05
@@ -17,12 +16,8 @@ def validated(state: State, validator: Evaluator, max_points: int | None) -> Sta
     """Score the front's new members on the validation data, and keep the best of all so far."""
     pool, front = state.pool, state.history.front
     new = front[np.isnan(pool.held_out[front]).all(1)]
-    members = pool.archive(new).members
-    if any(member.buffers for member in members) or validator.function.written:
-        pool.held_out[new] = validator.score(members).values
-    else:
-        pool.held_out[new] = validator.values(pool.points[new])
-    best = Archive(members, pool.held_out[new])
+    best = validator.score(pool.archive(new).members)
+    pool.held_out[new] = best.values
     best = state.validation.merge(best) if state.validation else best.front()
     if state.region and len(best):
         best = best.capped(max_points, state.region.fitted(best.values).cap_reference)
@@ -36,7 +31,7 @@ def first_validated(state: State, validator: Evaluator | None, settings: Setting
     state = validated(state, validator, settings.max_points)
     if settings.early_stopping and not state.validation:
         finite = np.isfinite(state.pool.held_out[state.history.front]).all(0)
-        culprits = list(compress(validator.function.names, ~finite))
+        culprits = list(compress(validator.names, ~finite))
         raise ValueError(
             f"early_stopping cannot judge members: {culprits} gave NaN or infinity on the "
             "validation data; it may lack a group or a label, so hold out more rows"

@@ -7,10 +7,22 @@ from torch import Tensor
 from ..base.arrays import Floats, to_host
 from ..base.box import Box
 
+# On an open side, variables are drawn within this many times their own and the typical size.
+_OPEN_REACH = 2
+# Among variables without conflict, those with the steepest slopes come first.
+_TIE_BREAK = 1e-3
+# Draws reach this share of the range beyond each side, and so land on a bound one time in three.
+_OVERSHOOT = 0.25
+# A jump draws a number: below the first it moves along the front, above the second it crosses with
+# its mate, and between them it mutates this many variables on average.
+_MOVES_BELOW, _CROSSES_ABOVE, _MUTATED = 0.5, 0.8, 2
+# Most blends lie near the middle of two neighbours; the rest may extend the front.
+_INTERPOLATED, _BETWEEN, _BEYOND = 0.85, (0.25, 0.75), (-1, 2)
+
 
 def window(points: Tensor, box: Box) -> tuple[Tensor, Tensor]:
     """Return the range ``[S, n]`` to search: the box, or the points' own size on an open side."""
-    reach = 2 * (points.abs() + points.square().mean(1, keepdim=True).sqrt())
+    reach = _OPEN_REACH * (points.abs() + points.square().mean(1, keepdim=True).sqrt())
     reach = torch.where(reach > 0, reach, 1)
     lower = torch.where(box.lower.isinf(), points - reach, box.lower)
     return lower, torch.where(box.upper.isinf(), points + reach, box.upper)
@@ -24,7 +36,7 @@ def position_variables(jacobians: Tensor, scale: Floats, width: Tensor) -> np.nd
     """
     slopes = jacobians.nan_to_num(0, 0, 0) / jacobians.new_tensor(scale)[:, None] * width
     conflict = torch.minimum(slopes.amax(1), -slopes.amin(1)).clamp(min=0)
-    columns = conflict + 1e-3 * slopes.abs().sum(1)
+    columns = conflict + _TIE_BREAK * slopes.abs().sum(1)
     influence = to_host((columns / columns.sum(1, keepdim=True)).nan_to_num(0, 0, 0).sum(0))
     marked = np.zeros(len(influence), dtype=bool)
     marked[np.argsort(-influence, kind="stable")[: len(scale) - 1]] = True
@@ -34,7 +46,7 @@ def position_variables(jacobians: Tensor, scale: Floats, width: Tensor) -> np.nd
 def redraw(points: Tensor, which: np.ndarray, box: Box, rng: np.random.Generator) -> Tensor:
     """Draw the marked variables anew, often on a bound, where the ends of a front tend to be."""
     share = np.zeros(which.shape)
-    share[which] = rng.uniform(-0.25, 1.25, which.sum()).clip(0, 1)
+    share[which] = rng.uniform(-_OVERSHOOT, 1 + _OVERSHOOT, which.sum()).clip(0, 1)
     drawn = torch.lerp(*window(points, box), points.new_tensor(share))
     return box.clamp(torch.where(torch.from_numpy(which).to(points.device), drawn, points))
 
@@ -45,14 +57,16 @@ def jump(
     """Move each point along the front, mutate a few variables, or cross it with its mate."""
     count, n = points.shape
     style, draws = rng.random((count, 1)), rng.random((count, n))
-    crossed = torch.from_numpy((style > 0.8) & (draws < 0.5)).to(points.device)
-    which = np.where(style < 0.5, positions, (style <= 0.8) & (draws < 2 / n))
+    crossed = torch.from_numpy((style > _CROSSES_ABOVE) & (draws < 0.5)).to(points.device)
+    which = np.where(
+        style < _MOVES_BELOW, positions, (style <= _CROSSES_ABOVE) & (draws < _MUTATED / n)
+    )
     return redraw(torch.where(crossed, mates, points), which, box, rng)
 
 
 def blend(points: Tensor, mates: Tensor, box: Box, rng: np.random.Generator) -> Tensor:
     """Return points between each point and its mate, or now and then beyond one of them."""
     count = len(points)
-    between, beyond = rng.uniform(0.25, 0.75, count), rng.uniform(-1, 2, count)
-    share = np.where(rng.random(count) < 0.85, between, beyond)
+    between, beyond = rng.uniform(*_BETWEEN, count), rng.uniform(*_BEYOND, count)
+    share = np.where(rng.random(count) < _INTERPOLATED, between, beyond)
     return box.clamp(points.lerp(mates, points.new_tensor(share[:, None])))

@@ -10,9 +10,13 @@ import numpy as np
 from ..base.arrays import Floats
 from .volume import hypervolume
 
+# A reference lies this far out, so that the worst member of interest still adds volume.
 _MARGIN = 1.1
+# A range doubles if its outer half buys this share of the volume in the other objectives.
 _WORTHWHILE = 0.04
+# In scales: beyond this distance of the reference, the front's own volume is lost to rounding.
 _FARTHEST = 1000
+# In scales, which are twice the front's range: a reference just beyond the front.
 _CLOSE = 0.6
 
 
@@ -88,7 +92,6 @@ class Region:
         resolved = span > 1e-30 * width + 1e-12 * np.abs(ideal)
         scale = np.where(resolved, np.minimum(2 * span, width), width)
         if not self.given:
-            # After a far start, the front's own volume would vanish in the horizon's rounding.
             reference = np.minimum(reference, ideal + _FARTHEST * scale)
         return replace(self, ideal=ideal, reference=reference, scale=scale)
 

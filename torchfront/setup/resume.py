@@ -8,21 +8,24 @@ import torch
 from torch import Tensor, nn
 
 from ..base.arrays import Floats
+from ..base.ranks import Ranks
 from ..base.settings import Settings
 from ..base.warn import warn
+from ..evaluation.batching import settle_scoring
 from ..evaluation.evaluator import Evaluator
+from ..loading.data import Data
 from ..method.history import History
 from ..models.function import Function
 from ..models.layout import Layout, loss_parameters, require_same_shapes
 from ..models.recurrent import is_stock
 from ..run.checkpoint import decode
+from ..run.parts import Parts
 from ..run.state import State
 from ..run.validation import first_validated
 from ..search.scouts.protocol import Carryover
 from ..sets.member import Archive, Member
 from ..sets.pool import Pool
 from ..sets.region import Region
-from .assembly import Parts
 from .sources import Sources
 
 
@@ -35,7 +38,7 @@ def resume(
     reference: Floats | None,
 ) -> tuple[Parts, State]:
     """Return what goes on from ``content``, or raise a ValueError and change nothing."""
-    function, box = parts.evaluator.function, parts.evaluator.box
+    function, box = parts.function, parts.box
     state, layout, names, stopped_early, version = decode(content, label, box.lower.device)
     if version == 1 and layout and function.layout and function.layout.loss_keys:
         state, layout = _with_loss_parameters(state, layout, function)
@@ -51,15 +54,13 @@ def resume(
             raise ValueError(
                 f"the members of {label} have their own buffers, which search=None cannot train"
             )
-        parts = parts._replace(stochastic=True)
+        parts = replace(parts, stochastic=True)
     current = function.layout
     try:
         function.adopt(layout)
-        # The rows that were held out then must stay held out.
-        (member,) = state.pool.archive(state.history.front[:1]).members
-        parts = parts.split_anew(sources, state.seed, member)
-        state = _with_true_values(state, parts.evaluator, label, version)
-        state, same_rows = _revalidated(state, parts.validator, settings)
+        parts = _split_as_saved(parts, sources, state)
+        state = _with_true_values(state, parts, label, version)
+        state, same_rows = _revalidated(state, parts, settings)
     except BaseException:
         function.adopt(current)
         raise
@@ -69,6 +70,19 @@ def resume(
             state, region=None, indicator=None, piloted=False, plan=None, record=record, idle=0
         )
     return parts, _with_settings(state, settings, reference)
+
+
+def _split_as_saved(parts: Parts, sources: Sources, state: State) -> Parts:
+    """The rows that the checkpoint's seed held out must stay held out."""
+    if sources.share is None or state.seed == parts.split_seed:
+        return parts
+    data, held_out = sources.split(state.seed, parts.box.lower.device)
+    assert parts.validation is not None and held_out is not None
+    (member,) = state.pool.archive(state.history.front[:1]).members
+    for rows in (data, held_out):
+        settle_scoring(parts.function, rows, member, parts.box)
+    _, choice = parts.validation
+    return replace(parts, data=data, validation=(held_out, choice), split_seed=state.seed)
 
 
 def _require_same_variables(
@@ -98,28 +112,25 @@ def _with_loss_parameters(state: State, saved: Layout, function: Function) -> tu
     members = tuple(Member(torch.cat([point, *tail]), own) for point, own in old.members)
     names = saved.names + [[key] for key in loss]
     shapes = saved.shapes + [list(x.shape) for x in loss.values()]
-    return _restarted(state, Archive(members, old.values)), Layout(
-        names, shapes, saved.fixed, tuple(loss)
-    )
+    layout = Layout(names, shapes, saved.fixed, tuple(loss))
+    return _restarted(state, Archive(members, old.values)), layout
 
 
 def _restarted(state: State, front: Archive) -> State:
     """Go on from another front, without the Jacobians and curvature that no longer hold."""
     pool = Pool(front.members[0].point, front.values.shape[1])
-    history, search = (
-        History.start(pool.store(front), pool),
-        state.search._replace(memory=Carryover({}, [])),
-    )
+    history = History.start(pool.store(front), pool)
+    search = state.search._replace(carryover=Carryover({}, []))
     return replace(state, pool=pool, history=history, search=search, record=front.values)
 
 
-def _with_true_values(state: State, evaluator: Evaluator, label: str, version: int) -> State:
+def _with_true_values(state: State, parts: Parts, label: str, version: int) -> State:
     """Stored values are never computed again, so they must be those of these objectives."""
     front = state.pool.archive(state.history.front)
-    if not (change := _change(front, evaluator, state.region)):
+    if not (change := _change(front, parts.evaluator, state.region, parts.ranks)):
         return state
-    if version == 1 and _version_1_erred(evaluator):
-        front = evaluator.score(front.members).front()
+    if version == 1 and _version_1_erred(parts.function, parts.data):
+        front = parts.evaluator.score(front.members).front()
         if len(front):
             message = f"the members of {label} were scored again, since {change}"
             warn(f"{message}; the release that saved it measured otherwise")
@@ -130,34 +141,33 @@ def _with_true_values(state: State, evaluator: Evaluator, label: str, version: i
     )
 
 
-def _version_1_erred(evaluator: Evaluator) -> bool:
+def _version_1_erred(function: Function, data: Data) -> bool:
     """Whether these objectives are of a kind whose values version 1 could get wrong."""
-    function = evaluator.function
-    parts = function.module.modules() if function.module else ()
-    custom = any(isinstance(part, nn.RNNBase) and not is_stock(part) for part in parts)
-    return custom or function.host_noise or evaluator.data.loader is not None
+    layers = function.module.modules() if function.module else ()
+    custom = any(isinstance(part, nn.RNNBase) and not is_stock(part) for part in layers)
+    return custom or function.host_noise or data.loader is not None
 
 
-def _revalidated(
-    state: State, validator: Evaluator | None, settings: Settings
-) -> tuple[State, bool]:
+def _revalidated(state: State, parts: Parts, settings: Settings) -> tuple[State, bool]:
     """Score the members again unless the validation rows are the same; say whether they are."""
-    best = state.validation
-    if validator is None or (best and not _change(best, validator, state.region)):
+    best, validator = state.validation, parts.validator
+    if validator is None or (best and not _change(best, validator, state.region, parts.ranks)):
         return state, True
     state.pool.held_out[:] = np.nan
     state = replace(state, validation=best and validator.score(best.members).front())
     return first_validated(state, validator, settings), False
 
 
-def _change(archive: Archive, evaluator: Evaluator, region: Region | None) -> str | None:
+def _change(
+    archive: Archive, evaluator: Evaluator, region: Region | None, ranks: Ranks
+) -> str | None:
     """Measure one member again, and describe the change in its values if there is any."""
     middle = len(archive) // 2
     stored, found = archive.values[middle], evaluator.measure([archive.members[middle]])[0]
-    rounding = 1000 * torch.finfo(evaluator.box.lower.dtype).eps
+    rounding = 1000 * torch.finfo(archive.members[middle].point.dtype).eps
     slack = rounding * (np.abs(stored) + (region.unit if region else 1))
     slack += 1e-4 * (region.scale if region else np.abs(stored))
-    if evaluator.ranks.any(not (np.abs(found - stored) <= slack).all()):
+    if ranks.any(not (np.abs(found - stored) <= slack).all()):
         return f"a member saved with the values {stored.tolist()} now has {found.tolist()}"
     return None
 

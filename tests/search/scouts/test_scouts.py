@@ -5,11 +5,16 @@ import pytest
 import torch
 
 from torchfront import FPD, descent_direction
+from torchfront.evaluation.gradients import Gradients
 from torchfront.search.aim import Aim
 from torchfront.search.deterministic.effort import Effort, Kind
 from torchfront.search.scouts.curvature import Curvature
-from torchfront.search.scouts.lbfgs import descend
-from torchfront.search.scouts.sweep import SWEEP_COST, sweep
+from torchfront.search.scouts.lbfgs import Lbfgs
+from torchfront.search.scouts.sweep import SWEEP_COST, Sweep
+
+
+def gradients_of(parts):
+    return Gradients(parts.function, parts.choice.backend, parts.box)
 
 
 def test_the_aims_derivatives_are_those_of_autograd():
@@ -48,9 +53,11 @@ def test_scouts_solve_rosenbrock_and_bound_theta_from_below(bounds, best, evalua
         return torch.stack([100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, x.square().sum()])
 
     starts = torch.tensor([[-1.2, 1.0], [0.3, -1.0]], dtype=torch.float64)
-    inner = FPD(objectives, x0=starts, bounds=bounds, evaluator=evaluator)._evaluator
+    inner = FPD(objectives, x0=starts, bounds=bounds, evaluator=evaluator)._parts
     aim = Aim.of(np.array([[0, np.inf], [np.inf, 0]]), np.ones(2), 1.0, 0.0)
-    run = descend(inner, starts, aim, Curvature.empty(starts, 10), 300, 1e-14)
+    run = Lbfgs(gradients_of(inner), inner.data.first(), inner.box, inner.budget).descend(
+        starts, aim, Curvature.empty(starts, 10), 300, 1e-14
+    )
     points = run.found.points
     np.testing.assert_allclose(points[run.found.values.argmin(0)], [best, [0, 0]], atol=1e-5)
     assert run.costs[1] < run.costs[0] < 300
@@ -66,9 +73,10 @@ def test_a_sweep_finds_the_global_basin_of_every_free_variable():
         return height, 2 * height
 
     start = torch.full((1, 50), 4.0, dtype=torch.float64)
-    inner = FPD(rastrigin, x0=start, bounds=(-5.12, 5.12))._evaluator
-    found, cost = sweep(inner, start, np.arange(50)[None] == 0, np.ones(2), seed=0)
-    assert (found[0, 0], cost) == (4, SWEEP_COST)
+    inner = FPD(rastrigin, x0=start, bounds=(-5.12, 5.12))._parts
+    sweep = Sweep(gradients_of(inner), inner.data.first(), inner.box, inner.budget, inner.ranks)
+    found = sweep(start, np.arange(50)[None] == 0, np.ones(2), seed=0)
+    assert (found[0, 0], inner.budget.used) == (4, 1 + SWEEP_COST)
     assert (found[0] - centre)[1:].abs().max() < 0.05
 
 

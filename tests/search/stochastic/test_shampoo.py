@@ -11,7 +11,7 @@ from torchfront.search.stochastic.shampoo import Rates, Shampoo
 def start(rates):
     model = TwoTargets(nn.Sequential(nn.Linear(3, 3, bias=False), nn.Linear(3, 1))).double()
     optimizer = FPD(model, data=tuple(column.double() for column in regression()))
-    inner, point = optimizer._evaluator, optimizer.front.points[0]
+    inner, point = optimizer._parts, optimizer.front.points[0]
     return Shampoo(point, inner.function, inner.box, rates), point
 
 

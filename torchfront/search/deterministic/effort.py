@@ -10,9 +10,12 @@ import numpy as np
 
 from ...base.arrays import Floats, Indices
 
+# What worked two steps ago says little about now.
 _DISCOUNT = 0.5
-# What a blend or a steepest step gains, the next descent mostly overtakes.
-_LASTING = np.array([1, 1, 1, 1, 1, 0.2, 0.2])
+# Scouts keep this share of a step however well the other kinds do, since only they find new parts.
+_SCOUTS_SHARE = 0.6
+# In steps' worth of evaluations: how much a kind may owe, and how much it may save up.
+_MOST_DEBT, _MOST_SAVINGS = 4, 2
 
 
 class Kind(IntEnum):
@@ -30,6 +33,27 @@ class Kind(IntEnum):
     """Evaluate a point on the line through two neighbours. The kinds before it are scouts."""
     PAPER = 6
     """Refine and explore."""
+
+
+# What a blend or a steepest step gains, the next descent mostly overtakes.
+_LASTING = np.array([0.2 if kind in (Kind.BLEND, Kind.PAPER) else 1.0 for kind in Kind])
+
+
+def floors(on_weights: bool, has_hooks: bool, in_batches: bool) -> Floats:
+    """Return the share of the evaluations that each kind gets whether or not it gains."""
+    # A network's weights interact too much for a mutation to pay, but a few are still tried. One
+    # would undo what a gradient hook does, such as keeping pruned weights at zero.
+    escape = 0.0 if has_hooks else 0.005 if on_weights else 0.15
+    shares = {
+        Kind.CENTRE: 0.04,  # It gains at once when it can, so it needs little protection.
+        Kind.END: 0.25,  # An end may gain nothing for several steps, and then widen the front.
+        Kind.GAP: 0.1,
+        Kind.JUMP: escape,
+        Kind.SWEEP: 0.0 if in_batches else escape,  # Each of its samples would be a whole pass.
+        Kind.BLEND: 0.03,
+        Kind.PAPER: 0.08 if in_batches else 0.03,  # On a loader they must save up for a turn.
+    }
+    return np.array([shares[kind] for kind in Kind])
 
 
 @dataclass
@@ -56,20 +80,28 @@ class Effort:
         rates = _LASTING * (floors > 0) * self.gains / np.maximum(self.costs, 1e-9)
         merit = rates if rates.sum() > 0 else floors
         shares = floors + (1 - floors.sum()) * merit / merit.sum()
-        total = scouting / max(shares[: Kind.BLEND].sum(), 0.6)
-        credit = (self.credit + shares * total).clip(-4 * total, 2 * max(total, dearest))
+        total = scouting / max(shares[: Kind.BLEND].sum(), _SCOUTS_SHARE)
+        credit = (self.credit + shares * total).clip(
+            -_MOST_DEBT * total, _MOST_SAVINGS * max(total, dearest)
+        )
         return Effort(self.gains.copy(), self.costs.copy(), credit, self.launches.copy())
 
-    def draw(self, parallel: int, prices: Floats, left: float) -> Indices:
-        """Give each lane to the kind of scout that is owed the most, and charge it."""
+    def draw(self, count: int, prices: Floats, left: float) -> Indices:
+        """Give each of ``count`` places to the kind that is owed most, and charge it."""
         kinds = []
-        for _ in range(parallel):
+        for _ in range(count):
             affordable = prices <= max(left, prices.min())
             kind = np.where(affordable, self.credit[: Kind.BLEND] - prices / 2, -np.inf).argmax()
             self.credit[kind] -= prices[kind]
             left -= prices[kind]
             kinds.append(kind)
         return np.sort(kinds)
+
+    def turn(self, kinds: Indices) -> int:
+        """Count these scouts as launched, and return the number of end scouts before them."""
+        before = int(self.launches[Kind.END])
+        self.launches += np.bincount(kinds, minlength=len(Kind))
+        return before
 
     def record(self, kind: Kind, gain: float, cost: float) -> None:
         """Note what work gained. Scouts paid when they were drawn; the other kinds pay now."""

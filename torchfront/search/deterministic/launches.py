@@ -1,46 +1,62 @@
-"""Start points and aims for each kind of scout."""
+"""Start points and aims for each kind of scout, and blends."""
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...base.arrays import Indices
-from ...evaluation.evaluator import Evaluator
+from ...base.box import Box
 from ...sets.pool import Pool
 from ...sets.region import Region
 from .. import placement
 from ..aim import Aim
-from ..mutation import jump, position_variables, redraw, window
+from ..mutation import blend, jump, position_variables, redraw, window
 from ..scouts.protocol import Launch
-from ..scouts.sweep import sweep
+from ..scouts.sweep import Sweep
 from .effort import Kind
+
+# Enough Jacobians to tell which variables move a member along the front.
+_JACOBIANS = 16
+# The share of sweeps that first move along the front, so that they also fill it.
+_MOVED_SWEEPS = 0.8
+# The share that hold half of the variables, which helps where many of them interact.
+_HALVED_SWEEPS = 0.2
+
+
+class Origin(NamedTuple):
+    """The members that scouts start from."""
+
+    pool: Pool
+    members: Indices
+    region: Region
+    rng: np.random.Generator
 
 
 class Launcher:
-    def __init__(
-        self,
-        evaluator: Evaluator,
-        pool: Pool,
-        members: Indices,
-        region: Region,
-        rng: np.random.Generator,
-    ) -> None:
-        self._evaluator, self._pool, self._members = evaluator, pool, members
-        self._region, self._rng = region, rng
+    def __init__(self, sweep: Sweep, box: Box) -> None:
+        self._sweep, self._box = sweep, box
 
-    def launch(self, kinds: Indices, ends_so_far: int) -> Launch:
+    def launch(self, kinds: Indices, ends_so_far: int, origin: Origin) -> Launch:
         """Prepare one scout for each of the sorted ``kinds``."""
         present, counts = np.unique(kinds, return_counts=True)
         pairs = zip(present.tolist(), counts.tolist(), strict=True)
-        parts = [self._of_kind(Kind(kind), count, ends_so_far) for kind, count in pairs]
+        parts = [self._of_kind(Kind(kind), count, ends_so_far, origin) for kind, count in pairs]
         starts, values, aims = zip(*parts, strict=True)
         return Launch(torch.cat(starts), np.concatenate(values), Aim.join(list(aims)))
 
-    def _of_kind(self, kind: Kind, count: int, ends_so_far: int) -> Launch:
-        region, rng, values = self._region, self._rng, self._pool.values[self._members]
+    def blends(self, count: int, origin: Origin) -> Tensor:
+        pool, members, region, rng = origin
+        a, b = placement.neighbours(count, pool.values[members], region, rng)
+        return blend(pool.points[members[a]], pool.points[members[b]], self._box, rng)
+
+    def _of_kind(self, kind: Kind, count: int, ends_so_far: int, origin: Origin) -> Launch:
+        pool, members, region, rng = origin
+        values = pool.values[members]
         if kind in (Kind.JUMP, Kind.SWEEP):
             aim = placement.in_place(count, region)
-            return Launch(self._escapes(kind, count), aim.target, aim)
+            return Launch(self._escapes(kind, count, origin), aim.target, aim)
         if kind == Kind.GAP:
             aim = placement.gaps(count, values, region, rng)
         elif kind == Kind.END:
@@ -48,28 +64,18 @@ class Launcher:
         else:
             aim = placement.centre(count, region, rng)
         best = aim.best_of(values)
-        return Launch(self._pool.points[self._members[best]], values[best], aim)
+        return Launch(pool.points[members[best]], values[best], aim)
 
-    def _escapes(self, kind: Kind, count: int) -> Tensor:
-        pool, rng, box = self._pool, self._rng, self._evaluator.box
-        points, mates = (pool.points[rng.choice(self._members, count)] for _ in range(2))
+    def _escapes(self, kind: Kind, count: int, origin: Origin) -> Tensor:
+        """Return starts that may lie outside the basin of the present front."""
+        (pool, members, region, rng), box = origin, self._box
+        points, mates = (pool.points[rng.choice(members, count)] for _ in range(2))
         lower, upper = window(points[:1], box)
-        known = rng.permutation(self._members[pool.has_jacobian(self._members)])[:16]
-        positions = position_variables(pool.jacobians(known), self._region.scale, upper - lower)
+        known = rng.permutation(members[pool.has_jacobian(members)])[:_JACOBIANS]
+        positions = position_variables(pool.jacobians(known), region.scale, upper - lower)
         if kind == Kind.JUMP:
             return jump(points, mates, positions, box, rng)
-        points = redraw(points, positions & (rng.random((count, 1)) < 0.8), box, rng)
-        # Holding half of the variables now and then helps where more than those interact.
-        halved = rng.random((count, 1)) < 0.2
-        return self._swept(points, positions | (halved & (rng.random(points.shape) < 0.5)))
-
-    def _swept(self, points: Tensor, pinned: np.ndarray) -> Tensor:
-        evaluator, weights = self._evaluator, 1 / self._region.scale
-        seed = int(self._rng.integers(2**31))
-
-        def work(rows: slice) -> tuple[Tensor, int]:
-            return sweep(evaluator, points[rows], pinned[rows], weights, seed + rows.start)
-
-        parts = evaluator.ranks.share(work, len(points), points.device)
-        evaluator.budget.used += sum(cost for _, cost in parts)
-        return torch.cat([swept for swept, _ in parts])
+        points = redraw(points, positions & (rng.random((count, 1)) < _MOVED_SWEEPS), box, rng)
+        halved = rng.random((count, 1)) < _HALVED_SWEEPS
+        pinned = positions | (halved & (rng.random(points.shape) < 0.5))
+        return self._sweep(points, pinned, 1 / region.scale, int(rng.integers(2**31)))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Floats, Indices
+from ...base.budget import Budget
 from ...sets.pool import Pool
 from ...sets.region import Region
 from ..aim import Aim
@@ -16,6 +17,8 @@ from ..scouts.protocol import Launch, Outcome, Scouts
 
 # The last part of a descent's gain is what drives the other objectives to useless extremes.
 _USEFUL_GAIN = 0.95
+# A pilot finds few good members, so most of a small budget goes to the search.
+_BUDGET_SHARE = 1 / 4
 
 
 class PilotRound(NamedTuple):
@@ -23,28 +26,38 @@ class PilotRound(NamedTuple):
     outcome: Outcome
 
 
-def pilot_size(m: int) -> int:
-    """Return the number of scouts in a pilot."""
-    return m if m == 2 else 2 * m
+class Pilot:
+    def __init__(self, scouts: Scouts, budget: Budget) -> None:
+        self._scouts, self._budget = scouts, budget
+
+    def is_affordable(self, m: int) -> bool:
+        return self._allowance(m) >= self._scouts.pilot_cost
+
+    def run(
+        self, front: Indices, pool: Pool, rng: np.random.Generator
+    ) -> tuple[list[PilotRound], bool]:
+        """Return the rounds that the budget allowed, and whether they are a whole pilot."""
+        rounds: list[PilotRound] = []
+        start, seed = pool.values[front], int(rng.integers(2**31))
+        m = start.shape[1]
+        limit, whole, own = self._allowance(m), self.is_affordable(m), np.eye(m, dtype=bool)
+        aim = Aim.of(np.where(own, 0.0, np.inf), np.ones(m), sharpness=1.0, tilt=0.0)
+        for _ in range(_rounds(m)):
+            best = aim.best_of(start)
+            launch = Launch(pool.points[front[best]], start[best], aim)
+            if (outcome := self._scouts.pilot(launch, limit, seed)) is None:
+                break
+            rounds.append(PilotRound(aim, outcome))
+            region = first_region(start, rounds, None)
+            aim = Aim.of(np.where(own, np.inf, region.ideal), region.unit, sharpness=1.0, tilt=0.0)
+        return rounds, whole and not self._budget.exhausted
+
+    def _allowance(self, m: int) -> float:
+        return min(_BUDGET_SHARE * self._budget.left / (_rounds(m) * m), 1e9)
 
 
-def run_pilot(
-    scouts: Scouts, front: Indices, pool: Pool, limit: float, seed: int
-) -> list[PilotRound]:
-    """Return the rounds that the budget allowed, on at most ``limit`` evaluations a scout."""
-    rounds: list[PilotRound] = []
-    start = pool.values[front]
-    m = start.shape[1]
-    aim = Aim.of(np.where(np.eye(m, dtype=bool), 0.0, np.inf), np.ones(m), 1.0, 0.0)
-    for _ in range(pilot_size(m) // m):
-        best = aim.best_of(start)
-        outcome = scouts.pilot(Launch(pool.points[front[best]], start[best], aim), limit, seed)
-        if outcome is None:
-            break
-        rounds.append(PilotRound(aim, outcome))
-        region = first_region(start, rounds, None)
-        aim = Aim.of(np.where(np.eye(m, dtype=bool), np.inf, region.ideal), region.unit, 1.0, 0.0)
-    return rounds
+def _rounds(m: int) -> int:
+    return 1 if m == 2 else 2
 
 
 def first_region(start: Floats, rounds: list[PilotRound], given: Floats | None) -> Region:
@@ -59,6 +72,7 @@ def first_region(start: Floats, rounds: list[PilotRound], given: Floats | None) 
             useful = np.argmax(phi <= phi[-1] + (1 - _USEFUL_GAIN) * (phi[0] - phi[-1]))
             ideal, worst = np.minimum(ideal, path.min(0)), np.maximum(worst, path[useful])
             payoff = np.maximum(payoff, path[-1])
+            # Twice the gain of the last third is a guess at what is still to come.
             speed[j] = max(speed[j], 2 * (path[len(path) * 2 // 3, j] - path[-1, j]))
     progress = np.maximum(speed, np.minimum(payoff, worst) - ideal)
     return Region.start(ideal, worst, progress, given).fitted(start)

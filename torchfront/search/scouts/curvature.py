@@ -5,7 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+# The stiffness is a mean over about as many rounds as a scout has.
 _STIFFNESS_RATE = 0.05
+# Of the mean stiffness, added to each variable's so that one that has not moved takes no leap.
 _DAMPING = 0.1
 
 

@@ -3,15 +3,21 @@
 import numpy as np
 import torch
 
-from ...evaluation.evaluator import Evaluator
+from ...base.budget import Budget
+from ...base.ranks import Ranks
+from ...evaluation.gradients import GRADIENT_COST
 from .curvature import Curvature
-from .lbfgs import LbfgsRun, descend
+from .lbfgs import Lbfgs, LbfgsRun
 from .points import ScoutPoints
 from .protocol import Carryover, Launch, Outcome, side_by_side
 
-# In evaluations, two to a round.
+# In evaluations. A shorter scout has not yet learnt its curvature, and a longer one follows an aim
+# that is out of date.
 _SHORTEST, _LONGEST = 40.0, 100.0
+# A scout stops when a step promises less than this share of the front's range.
 _TOLERANCE = 1e-6
+# More curvature pairs save rounds, but should not cost more than the model does.
+_PAIRS_PER_WORK, _FEWEST_PAIRS, _MOST_PAIRS = 0.4, 10, 60
 
 
 class FullBatch:
@@ -19,10 +25,9 @@ class FullBatch:
 
     pilot_cost = 32.0
 
-    def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator = evaluator
-        # A longer memory saves rounds, but should not cost more than the model does.
-        self._pairs = int(np.clip(0.4 * evaluator.work / len(evaluator.box.lower), 10, 60))
+    def __init__(self, lbfgs: Lbfgs, work: int, n: int, budget: Budget, ranks: Ranks) -> None:
+        self._lbfgs, self._budget, self._ranks = lbfgs, budget, ranks
+        self._pairs = int(np.clip(_PAIRS_PER_WORK * work / n, _FEWEST_PAIRS, _MOST_PAIRS))
 
     def allowance(self, wish: float) -> float:
         return min(max(wish, _SHORTEST), _LONGEST)
@@ -31,22 +36,22 @@ class FullBatch:
         fresh = Curvature.empty(launch.starts, self._pairs)
         outcome = self._run(launch, fresh, min(self.pilot_cost, limit), tolerance=0.0)
         # The pilot's curvature is in the objectives' raw units, and of no use to later scouts.
-        return outcome and outcome._replace(memory=Carryover({}, []))
+        return outcome and outcome._replace(carryover=Carryover({}, []))
 
     def scout(
-        self, launch: Launch, allowance: float, memory: Carryover, seed: int
+        self, launch: Launch, allowance: float, carryover: Carryover, seed: int
     ) -> Outcome | None:
-        return self._run(launch, self._inherit(launch, memory), allowance, _TOLERANCE)
+        return self._run(launch, self._inherit(launch, carryover), allowance, _TOLERANCE)
 
-    def _inherit(self, launch: Launch, memory: Carryover) -> Curvature:
+    def _inherit(self, launch: Launch, carryover: Carryover) -> Curvature:
         """Give each scout the curvature of the last scout that ended nearest to its start."""
-        if not memory.tensors:
+        if not carryover.tensors:
             return Curvature.empty(launch.starts, self._pairs)
-        ends = memory.notes["ends"]
+        ends = carryover.notes["ends"]
         with np.errstate(all="ignore"):
             offsets = (launch.values[:, None] - ends) * launch.aim.inverse_scale[:, None]
             distance = np.fmin(np.abs(offsets).sum(2), np.inf)  # NaN becomes infinity.
-        curvature = Curvature(*(part[distance.argmin(1)] for part in memory.tensors))
+        curvature = Curvature(*(part[distance.argmin(1)] for part in carryover.tensors))
         strangers = np.isinf(distance.min(1))
         for part in (curvature.inverse, curvature.gamma, curvature.stiffness):
             part[strangers] = 0
@@ -55,20 +60,20 @@ class FullBatch:
     def _run(
         self, launch: Launch, curvature: Curvature, allowance: float, tolerance: float
     ) -> Outcome | None:
-        evaluator, (starts, _, aim) = self._evaluator, launch
-        allowance = min(allowance, evaluator.budget.left / len(starts))
-        if allowance < 4 or evaluator.exhausted:
+        budget, (starts, _, aim) = self._budget, launch
+        allowance = min(allowance, budget.left / len(starts))
+        if allowance < 2 * GRADIENT_COST or budget.exhausted:
             return None
 
         def work(rows: slice) -> LbfgsRun:
             mine = Curvature(*(part[rows] for part in curvature))
-            run = descend(evaluator, starts[rows], aim.rows(rows), mine, allowance, tolerance)
+            run = self._lbfgs.descend(starts[rows], aim.rows(rows), mine, allowance, tolerance)
             return run._replace(found=run.found._replace(scout=run.found.scout + rows.start))
 
-        runs = evaluator.ranks.share(work, len(starts), starts.device)
+        runs = self._ranks.share(work, len(starts), starts.device)
         found, paths, curvatures, costs = zip(*runs, strict=True)
         path = side_by_side(paths)
-        evaluator.budget.used += np.concatenate(costs).sum()
+        budget.spend(np.concatenate(costs).sum())
         tensors = [torch.cat(parts) for parts in zip(*curvatures, strict=True)]
-        memory = Carryover({"ends": path[-1]}, tensors)
-        return Outcome(ScoutPoints.join(list(found)), path, np.concatenate(costs), memory)
+        carryover = Carryover({"ends": path[-1]}, tensors)
+        return Outcome(ScoutPoints.join(list(found)), path, np.concatenate(costs), carryover)

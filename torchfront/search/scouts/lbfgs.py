@@ -11,15 +11,26 @@ import torch
 from torch import Tensor
 
 from ...base.arrays import Floats, Indices, Mask, from_host, to_host
+from ...base.box import Box
+from ...base.budget import Budget
 from ...base.precision import precise
 from ...directions.dual import dual_value
-from ...evaluation.evaluator import Evaluator
+from ...evaluation.gradients import GRADIENT_COST, Gradients
+from ...loading.loaders import Batch
 from ...sets.dominance import nondominated
 from ..aim import Aim
 from .curvature import Curvature
 from .points import ScoutPoints
 
-_ARMIJO = 1e-4
+_ARMIJO = 1e-4  # The textbook's constant.
+# Without curvature, a first step has this share of the point's own length.
+_FIRST_STEP = 0.1
+# A pair is kept only if the slope changed by this share; less would be rounding.
+_LEAST_CURVATURE = 1e-6
+# The factor on a step that found no curvature, and the limits of that on a step that failed.
+_STRETCH, _SHORTEST_CUT, _LONGEST_CUT = 4, 0.1, 0.5
+# Covers the rounding of a float32 backward pass in a bound on θ.
+_THETA_SLACK = 1.001
 
 
 class LbfgsRun(NamedTuple):
@@ -39,37 +50,42 @@ class _Round(NamedTuple):
     """NaN for the scouts that sat out."""
 
 
-def descend(
-    evaluator: Evaluator,
-    starts: Tensor,
-    aim: Aim,
-    curvature: Curvature,
-    allowance: float,
-    tolerance: float,
-) -> LbfgsRun:
-    """Run scouts on this rank, on ``allowance`` evaluations each; ``curvature`` is used up.
+class Lbfgs:
+    def __init__(self, gradients: Gradients, batch: Batch, box: Box, budget: Budget) -> None:
+        self._gradients, self._batch, self._box, self._budget = gradients, batch, box, budget
 
-    A scout stops sooner once its step promises less than ``tolerance`` in φ.
-    """
-    with evaluator.function.open(), np.errstate(all="ignore"):
-        scouts = _Scouts(evaluator, starts, aim, curvature)
-        while not evaluator.budget.late and scouts.advance(allowance, tolerance):
-            pass
-        return scouts.run()
+    def descend(
+        self, starts: Tensor, aim: Aim, curvature: Curvature, allowance: float, tolerance: float
+    ) -> LbfgsRun:
+        """Run scouts on this rank, on ``allowance`` evaluations each; ``curvature`` is used up.
+
+        A scout stops sooner once its step promises less than ``tolerance`` in φ.
+        """
+        with self._gradients.open(), np.errstate(all="ignore"):
+            scouts = _Scouts(self._gradients, self._batch, self._box, starts, aim, curvature)
+            while not self._budget.late() and scouts.advance(allowance, tolerance):
+                pass
+            return scouts.result()
 
 
 class _Scouts:
     """Vectors are ``[S, 1, n]`` on the device; the decisions about them are taken on the host."""
 
     def __init__(
-        self, evaluator: Evaluator, starts: Tensor, aim: Aim, curvature: Curvature
+        self,
+        gradients: Gradients,
+        batch: Batch,
+        box: Box,
+        starts: Tensor,
+        aim: Aim,
+        curvature: Curvature,
     ) -> None:
-        self._evaluator, self._box, self._batch = evaluator, evaluator.box, evaluator.data.first()
+        self._gradients, self._batch, self._box = gradients, batch, box
         self._curvature, self._slot = curvature, 0
-        values, gradients, self._costs = evaluator.gradients(
+        values, first, self._costs = gradients(
             starts, self._batch, lambda found, rows: aim.rows(rows).anchored(found)(found)[1]
         )
-        self._x, self._g, self._aim = starts[:, None], gradients[:, None], aim.anchored(values)
+        self._x, self._g, self._aim = starts[:, None], first[:, None], aim.anchored(values)
         self._rounds, self._path = [_Round(self._x, self._g, values)], [values]
         self._phi, weights = self._aim(values)
         self._resolution = torch.finfo(starts.dtype).eps * np.abs(weights * values).sum(1)
@@ -84,7 +100,7 @@ class _Scouts:
             self._curvature.inverse[uphill] = 0
             trial, step, slope = self._propose()
         promising = -slope > np.maximum(tolerance, self._resolution)
-        self._live &= promising & (self._costs + 2 <= allowance)
+        self._live &= promising & (self._costs + GRADIENT_COST <= allowance)
         if not self._live.any():
             return False
         measured, phi = self._measure(trial)
@@ -92,7 +108,7 @@ class _Scouts:
         self._learn(measured, step, phi, slope)
         return True
 
-    def run(self) -> LbfgsRun:
+    def result(self) -> LbfgsRun:
         values = np.stack([round_.values for round_ in self._rounds])
         scout, when = np.nonzero(np.isfinite(values).all(2).T)
         kept = nondominated(values[when, scout])
@@ -104,8 +120,7 @@ class _Scouts:
         )
         gradients /= gradients.new_tensor(self._aim(values)[1].sum(2)[when, scout, None])
         floor = to_host(dual_value(gradients, self._box.room(points)))
-        # The slack covers the rounding of a float32 backward pass.
-        floor = np.where(np.isfinite(floor), 1.001 * floor, -np.inf)
+        floor = np.where(np.isfinite(floor), _THETA_SLACK * floor, -np.inf)
         found = ScoutPoints(points, values[when, scout], floor, scout)
         return LbfgsRun(found, np.stack(self._path), self._curvature.aged(self._slot), self._costs)
 
@@ -118,7 +133,7 @@ class _Scouts:
         norm, gamma = torch.linalg.vector_norm, self._curvature.gamma
         size = norm(self._x, dim=2, keepdim=True).clamp(min=1)
         size = size.minimum(norm(self._box.upper - self._box.lower))
-        first = 0.1 * size / norm(self._g * self._free(), dim=2, keepdim=True)
+        first = _FIRST_STEP * size / norm(self._g * self._free(), dim=2, keepdim=True)
         torch.where(gamma > 0, gamma, first.nan_to_num(0, 0, 0), out=gamma)
 
     def _propose(self) -> tuple[Tensor, Tensor, Floats]:
@@ -145,7 +160,7 @@ class _Scouts:
             live_phi[part], weights = aim.rows(part)(found)
             return weights
 
-        found, pulls, costs = self._evaluator.gradients(trial[rows, 0], self._batch, weigh)
+        found, pulls, costs = self._gradients(trial[rows, 0], self._batch, weigh)
         self._costs[rows] += costs
         if everyone:
             return _Round(trial, pulls.unsqueeze(1), found), live_phi
@@ -161,15 +176,17 @@ class _Scouts:
             change *= step != 0
         product = to_host(step.bmm(change.mT))[:, 0, 0]
         accepted: Mask = (phi <= self._phi + _ARMIJO * slope) & np.isfinite(product + phi)
-        curved = accepted & (product > -1e-6 * slope)
+        curved = accepted & (product > -_LEAST_CURVATURE * slope)
         if curved.all():
             self._x, self._g, self._phi = trial.points, trial.gradients, phi
             self._length.fill(1)
             self._path.append(trial.values)
         else:
             # The minimum of the parabola through both values and the slope, kept within reason.
-            shorter = np.fmin(np.fmax(-slope / (2 * (phi - self._phi - slope)), 0.1), 0.5)
-            self._length = np.where(curved, 1, self._length * np.where(accepted, 4, shorter))
+            shorter = np.fmin(
+                np.fmax(-slope / (2 * (phi - self._phi - slope)), _SHORTEST_CUT), _LONGEST_CUT
+            )
+            self._length = np.where(curved, 1, self._length * np.where(accepted, _STRETCH, shorter))
             self._phi = np.where(accepted, phi, self._phi)
             self._path.append(np.where(accepted[:, None], trial.values, self._path[-1]))
             moved = torch.from_numpy(accepted[:, None, None]).to(step.device)

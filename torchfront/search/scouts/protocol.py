@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
     path: Floats
     """The values along the scouts' ways, ``[T, S, m]``."""
     costs: Floats
-    memory: Carryover
+    carryover: Carryover
 
 
 class Scouts(Protocol):
@@ -48,7 +48,7 @@ class Scouts(Protocol):
         """Make a short first run, on at most ``limit`` evaluations a scout."""
 
     def scout(
-        self, launch: Launch, allowance: float, memory: Carryover, seed: int
+        self, launch: Launch, allowance: float, carryover: Carryover, seed: int
     ) -> Outcome | None:
         """Make a run of the search."""
 

@@ -10,48 +10,57 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...base.arrays import Floats, as_index
-from ...evaluation.evaluator import Evaluator
+from ...base.arrays import Floats, Mask, as_index
+from ...base.box import Box
+from ...base.budget import Budget
+from ...base.ranks import Ranks
+from ...evaluation.gradients import GRADIENT_COST, Gradients
+from ...loading.loaders import Batch
 from ..mutation import window
 
 # The samples of each stage, and the share of its range that the next stage zooms in on.
 _STAGES = ((40, 1 / 4), (24, 1 / 8), (8, 0.0))
-SWEEP_COST = 2 * sum(samples for samples, _ in _STAGES)
+SWEEP_COST = GRADIENT_COST * sum(samples for samples, _ in _STAGES)
 
 
-def sweep(
-    evaluator: Evaluator, points: Tensor, pinned: np.ndarray, weights: Floats, seed: int
-) -> tuple[Tensor, int]:
-    """Minimise ``weights · F`` from ``points [S, n]``, holding the ``pinned`` variables.
+class Sweep:
+    def __init__(
+        self, gradients: Gradients, batch: Batch, box: Box, budget: Budget, ranks: Ranks
+    ) -> None:
+        self._gradients, self._batch, self._box = gradients, batch, box
+        self._budget, self._ranks = budget, ranks
 
-    Returns the new points and the evaluations made on this rank.
-    """
-    rng, cost = np.random.default_rng(seed), 0
-    held = torch.from_numpy(pinned).to(points.device)
-    lower, upper = (torch.where(held, points, side) for side in window(points, evaluator.box))
-    for samples, zoom in _STAGES:
-        if evaluator.budget.late:
-            break
-        ranks = rng.permuted(np.tile(np.arange(samples)[:, None, None], points.shape[1]), axis=0)
-        order = as_index(ranks, points.device)
-        trials = evaluator.box.clamp(lower.lerp(upper, order.to(points.dtype) / (samples - 1)))
-        gradients = _gradients(evaluator, trials.flatten(0, 1), weights).view_as(trials)
-        slopes = torch.empty_like(trials).scatter_(0, order.expand_as(trials), gradients)
-        points = lower.lerp(upper, _lowest(slopes) / (samples - 1))
-        reach = zoom * (upper - lower) / 2
-        lower, upper = (points - reach).maximum(lower), (points + reach).minimum(upper)
-        cost += 2 * samples * len(points)
-    return evaluator.box.clamp(points), cost
+    def __call__(self, points: Tensor, pinned: Mask, weights: Floats, seed: int) -> Tensor:
+        """Minimise ``weights · F`` from ``points [S, n]``, holding the ``pinned`` variables."""
 
+        def work(rows: slice) -> tuple[Tensor, int]:
+            return self._on_this_rank(points[rows], pinned[rows], weights, seed + rows.start)
 
-def _gradients(evaluator: Evaluator, trials: Tensor, weights: Floats) -> Tensor:
-    def weigh(values: Floats, rows: slice) -> Floats:
-        return np.tile(weights, (len(values), 1))
+        parts = self._ranks.share(work, len(points), points.device)
+        self._budget.spend(sum(cost for _, cost in parts))
+        return torch.cat([swept for swept, _ in parts])
 
-    backend, batch = evaluator.backend, evaluator.data.first()
-    with evaluator.function.open():
-        parts = [backend.gradients(chunk, batch, weigh)[1] for chunk in trials.split(backend.chunk)]
-    return torch.cat(parts).nan_to_num_(0, 0, 0)
+    def _on_this_rank(
+        self, points: Tensor, pinned: Mask, weights: Floats, seed: int
+    ) -> tuple[Tensor, int]:
+        rng, box, cost = np.random.default_rng(seed), self._box, 0
+        held = torch.from_numpy(pinned).to(points.device)
+        lower, upper = (torch.where(held, points, side) for side in window(points, box))
+        for samples, zoom in _STAGES:
+            if self._budget.late():
+                break
+            grid = np.tile(np.arange(samples)[:, None, None], points.shape[1])
+            order = as_index(rng.permuted(grid, axis=0), points.device)
+            trials = box.clamp(lower.lerp(upper, order.to(points.dtype) / (samples - 1)))
+            with self._gradients.open():
+                gradients = self._gradients.of_one_sum(trials.flatten(0, 1), self._batch, weights)
+            gradients = gradients.nan_to_num_(0, 0, 0).view_as(trials)
+            slopes = torch.empty_like(trials).scatter_(0, order.expand_as(trials), gradients)
+            points = lower.lerp(upper, _lowest(slopes) / (samples - 1))
+            reach = zoom * (upper - lower) / 2
+            lower, upper = (points - reach).maximum(lower), (points + reach).minimum(upper)
+            cost += GRADIENT_COST * samples * len(points)
+        return box.clamp(points), cost
 
 
 def _lowest(slopes: Tensor) -> Tensor:

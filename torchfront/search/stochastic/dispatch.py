@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...evaluation.evaluator import Evaluator
+from ...base.budget import Budget
+from ...base.ranks import Ranks
 from ...sets.member import Archive, Member
 from ..aim import Aim
+from .costs import Costs
 from .scout import Launch, Outcome, Scout
 from .shampoo import Rates
 
@@ -15,23 +17,20 @@ class Dispatcher:
     """Holds the judge's front while one step adds to it."""
 
     def __init__(
-        self,
-        evaluator: Evaluator,
-        scout: Scout,
-        front: Archive,
-        parents: Archive,
-        rng: np.random.Generator,
+        self, scout: Scout, costs: Costs, budget: Budget, ranks: Ranks, rng: np.random.Generator
     ) -> None:
-        self._evaluator, self._rng = evaluator, rng
-        self.scout, self.front = scout, front
+        self._scout, self._costs, self._budget = scout, costs, budget
+        self._ranks, self._rng = ranks, rng
+        self.parallel = ranks.size
+        """How many scouts run at once."""
+
+    def begin(self, front: Archive, parents: Archive, reserve: int) -> None:
+        """Begin a step that leaves ``reserve`` evaluations for what follows it."""
+        self.front, self._reserve = front, reserve
         self.parents = parents
         """The nondominated among the start members and the scouts' checks; see ``Plan``."""
-        self.parallel = evaluator.ranks.size
-        """How many scouts run at once."""
         self.ends = front.emptied()
         """Where the scouts ended."""
-        self.reserve = 0
-        """Evaluations to leave for what follows the search."""
         self.work = 0.0
         """In training steps."""
 
@@ -42,58 +41,56 @@ class Dispatcher:
 
     def affordable_steps(self, scouts: int, checks: int) -> float:
         """Return the training steps that the budget allows each of some scouts."""
-        each = self._left / scouts - checks * self.scout.check_evaluations
-        return each / self.scout.step_evaluations
+        each = self._left / scouts - checks * self._costs.check_evaluations
+        return each / self._costs.step_evaluations
 
     def send(self, launches: Sequence[Launch]) -> list[Archive]:
         """Carry out the launches, or as much as the budget allows. Return each one's checks."""
-        evaluator = self._evaluator
-        most = self.affordable_steps(
-            len(launches), max(self.scout.checks(o.steps) for o in launches)
-        )
+        costs, count = self._costs, len(launches)
+        most = self.affordable_steps(count, max(costs.checks(one.steps) for one in launches))
         if most < 1:
-            most = min(self.affordable_steps(len(launches), 1), self.scout.shortest_stretch)
+            most = min(self.affordable_steps(count, checks=1), costs.shortest_stretch)
         if most < 1:
-            evaluator.budget.fall_short()
-        if most < 1 or evaluator.exhausted:
-            return [self.front.emptied()] * len(launches)
+            self._budget.fall_short_of_evaluations()
+        if most < 1 or self._budget.exhausted:
+            return [self.front.emptied()] * count
         launches = [launch._replace(steps=int(min(launch.steps, most))) for launch in launches]
 
         def work(rows: slice) -> list[Outcome]:
-            return [self.scout.run(launch) for launch in launches[rows]]
+            return [self._scout.run(one, costs.checks(one.steps)) for one in launches[rows]]
 
-        parts = evaluator.ranks.share(work, len(launches), evaluator.box.lower.device)
-        outcomes = [result for part in parts for result in part]
+        parts = self._ranks.share(work, count, self.front.members[0].point.device)
+        outcomes = [outcome for part in parts for outcome in part]
         self._collect(outcomes)
-        self.parents = self.parents.merge(*(result.checks for result in outcomes))
-        self.ends = Archive.join([self.ends, *(result.checks.last() for result in outcomes)])
-        return [result.checks for result in outcomes]
+        self.parents = self.parents.merge(*(outcome.checks for outcome in outcomes))
+        self.ends = Archive.join([self.ends, *(outcome.checks.last() for outcome in outcomes)])
+        return [outcome.checks for outcome in outcomes]
 
     def offer(self, members: list[Member]) -> None:
         """Check members whose weights never ran, as many as the budget allows."""
-        evaluator, seed = self._evaluator, self._seed()
-        if (cost := self.scout.check_evaluations) > 0:
+        seed = self._seed()
+        if (cost := self._costs.check_evaluations) > 0:
             members = members[: int(min(len(members), self._left / cost))]
-        if not members or evaluator.exhausted:
+        if not members or self._budget.exhausted:
             return
 
         def work(rows: slice) -> Outcome:
-            return self.scout.check(members[rows], seed)
+            return self._scout.check(members[rows], seed)
 
-        self._collect(evaluator.ranks.share(work, len(members), evaluator.box.lower.device))
+        self._collect(self._ranks.share(work, len(members), members[0].point.device))
 
     @property
     def _left(self) -> float:
-        return max(self._evaluator.budget.left - self.reserve, 0)
+        return max(self._budget.left - self._reserve, 0)
 
     def _collect(self, outcomes: list[Outcome]) -> None:
-        scout = self.scout
+        costs = self._costs
         for checks, steps in outcomes:
-            self.work += steps + len(checks) * scout.check_steps
-            self._evaluator.budget.used += (
-                steps * scout.step_evaluations + len(checks) * scout.check_evaluations
+            self.work += steps + len(checks) * costs.check_steps
+            self._budget.spend(
+                steps * costs.step_evaluations + len(checks) * costs.check_evaluations
             )
-        self.front = self.front.merge(*(result.checks for result in outcomes))
+        self.front = self.front.merge(*(outcome.checks for outcome in outcomes))
 
     def _seed(self) -> int:
         """Seed 0 is the draw that scores members, on which nothing may train."""

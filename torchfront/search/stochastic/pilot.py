@@ -9,6 +9,7 @@ from ..aim import Aim
 from .dispatch import Dispatcher
 from .shampoo import Rates
 
+# Enough to show an objective's scale. The branches correct the ranges later.
 PILOT_STEPS = 20
 # The first step size, as a share of a typical weight, and the first decay. The trunk tunes both.
 _FIRST_STEP, _FIRST_DECAY = 0.08, 1 / 300

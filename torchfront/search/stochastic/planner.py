@@ -14,13 +14,17 @@ from ...sets.member import Archive
 from ...sets.region import Region
 from .. import placement
 from ..aim import Aim
+from .costs import Costs
 from .dispatch import Dispatcher
 from .plan import Plan
 
-# In training steps. A step's work is a share of all work so far, so that early steps react soon.
+# In training steps. A step's work is a share of all work so far, so that early steps react soon,
+# up to a limit that keeps logs and checkpoints frequent.
 _LEAST_WORK, _GROWTH = 200, 0.35
 _MOST_WORK, _MOST_EPOCHS = 800, 30
+# A race takes this long to tell two rates apart, and a branch to reach its aim.
 _SHORTEST_TRUNK, _SHORTEST_BRANCH = 100, 30
+# Each step visits two ends and a gap at least. Beyond the most, branches grow longer instead.
 _FEWEST_BRANCHES, _MOST_BRANCHES = 3, 6
 # A goal that waits is promised this share of what the others gain meanwhile.
 _WAITING_BONUS = 0.2
@@ -40,23 +44,28 @@ _END_TILTS = (-2, -0.3)
 _GAP_SOFTENING = 0.3
 # The share of blends between any two members. Those average out noise rather than fill a gap.
 _FAR_BLENDS = 0.3
+# Blends spread between their parents, and are drawn in a few rounds of limited size.
+_BLEND_AT, _BLENDS_PER_PARENT = (0.1, 0.9), 4
 _BLEND_ROUNDS, _MOST_BLENDS = 2, 100
+# Half of a usual front, since blends make up the rest.
 _MOST_PARENTS = 50
+# One branch may show that a range is many times what the pilot saw.
 _MOST_DOUBLINGS = 4
 
 
-class StochasticSearch:
+class Planner:
     def __init__(
-        self, dispatcher: Dispatcher, plan: Plan, region: Region, box: Box, rng: np.random.Generator
+        self, dispatcher: Dispatcher, costs: Costs, box: Box, rng: np.random.Generator
     ) -> None:
-        self._dispatcher, self._box, self._rng = dispatcher, box, rng
-        self.plan, self.region = plan, region
+        self._dispatcher, self._costs, self._box, self._rng = dispatcher, costs, box, rng
 
-    def run(self) -> None:
-        dispatcher, shares = self._dispatcher, self.plan.shares
-        most = max(_MOST_WORK, _MOST_EPOCHS * dispatcher.scout.epoch_steps)
-        total = min(max(_GROWTH * self.plan.steps, _LEAST_WORK), most)
-        total = max(total, 3 * dispatcher.scout.shortest_stretch)
+    def run(self, plan: Plan, region: Region) -> tuple[Plan, Region]:
+        """Make one step, and return the plan and the region for the next."""
+        self._plan, self._region = plan, region
+        dispatcher, shares = self._dispatcher, plan.shares
+        most = max(_MOST_WORK, _MOST_EPOCHS * self._costs.epoch_steps)
+        total = min(max(_GROWTH * self._plan.steps, _LEAST_WORK), most)
+        total = max(total, len(shares) * self._costs.shortest_stretch)
         # Leave the branches their part of a budget that ends within this step.
         pace = min(1, max(dispatcher.affordable_steps(1, 0), 0) / total)
         yields = []
@@ -64,18 +73,20 @@ class StochasticSearch:
             before, spent = dispatcher.front.values, dispatcher.work
             work(share * total, pace)
             self._follow()
-            gain = self.region.volume(dispatcher.front.values) - self.region.volume(before)
+            gain = self._region.volume(dispatcher.front.values) - self._region.volume(before)
             yields.append(max(gain, 0) / max(dispatcher.work - spent, 1))
-        steps = self.plan.steps + dispatcher.work
-        parents = dispatcher.parents.capped(_MOST_PARENTS, self.region.cap_reference)
-        self.plan = replace(self.plan, steps=steps, parents=parents, yields=np.array(yields))
+        steps = self._plan.steps + dispatcher.work
+        parents = dispatcher.parents.capped(_MOST_PARENTS, self._region.cap_reference)
+        return replace(
+            self._plan, steps=steps, parents=parents, yields=np.array(yields)
+        ), self._region
 
     def _trunk(self, steps: float, pace: float) -> None:
         """Train on, side by side with other rates once that pays, and keep the best."""
-        dispatcher, plan = self._dispatcher, self.plan
+        dispatcher, plan = self._dispatcher, self._plan
         aim = placement.centre(1, self._aiming, self._rng)
         parallel = max(dispatcher.parallel, 2 if plan.shares.trunk < _RACING_SHARE else 1)
-        steps = max(steps / min(parallel, 2), _SHORTEST_TRUNK, dispatcher.scout.shortest_stretch)
+        steps = max(steps / min(parallel, 2), _SHORTEST_TRUNK, self._costs.shortest_stretch)
         launch = dispatcher.launch(aim, plan.rates, max(1, pace * steps))
         # Unless the centre has moved to another part of the trade-off, the trunk goes on.
         if (launch.start.values <= plan.trunk.values).all():
@@ -89,44 +100,35 @@ class StochasticSearch:
             phi = np.where(np.isfinite(ends.values).all(1), aim(ends.values)[0], np.inf)
         if plan.rates.decay:
             slower = np.array([rates.step < plan.rates.step for rates in trials])
-            phi += slower * _SLOWER_MARGIN * (self.region.width / plan.units).mean()
+            phi += slower * _SLOWER_MARGIN * (self._region.width / plan.units).mean()
         if phi[best := int(phi.argmin())] == np.inf:
-            self.plan = replace(plan, rates=plan.rates.scaled(step=_SLOWEST_BRANCH))
+            self._plan = replace(plan, rates=plan.rates.scaled(step=_SLOWEST_BRANCH))
             return
         challenge = plan.challenge + (best - 1 if best else parallel - 1)
         trunk = ends.rows(np.array([best]))
-        self.plan = replace(plan, trunk=trunk, rates=trials[best], challenge=challenge)
+        self._plan = replace(plan, trunk=trunk, rates=trials[best], challenge=challenge)
 
     def _branches(self, steps: float, pace: float) -> None:
         """Send scouts to the ends and the gaps, each time to the one that promises most."""
-        dispatcher, plan = self._dispatcher, self.plan
-        length = max(steps / _MOST_BRANCHES, _SHORTEST_BRANCH, dispatcher.scout.shortest_stretch)
+        dispatcher, plan = self._dispatcher, self._plan
+        length = max(steps / _MOST_BRANCHES, _SHORTEST_BRANCH, self._costs.shortest_stretch)
         count = max(steps / length, _FEWEST_BRANCHES)
         # An estimated range is short if the pilot was, so ends may go well beyond it.
-        far = self.region.reach if self.region.given else self.region.reach + self.region.width
+        far = self._region.reach if self._region.given else self._region.reach + self._region.width
         region, promise = replace(self._aiming, reference=far), plan.promise.copy()
         for _ in range(max(1, round(count / dispatcher.parallel))):
             goals = np.resize(np.argsort(-promise, kind="stable"), dispatcher.parallel)
             launches = []
             for goal in goals.tolist():
                 rates = plan.rates.scaled(step=_SLOWEST_BRANCH ** self._rng.random())
-                launches.append(
-                    dispatcher.launch(
-                        self._aim(goal, region, promise[goal] == np.inf),
-                        rates,
-                        max(1, pace * length),
-                    )
-                )
-            before = dispatcher.front.values
-            after = [
-                np.concatenate([before, checks.values]) for checks in dispatcher.send(launches)
-            ]
-            gains = (
-                np.array([region.volume(values) for values in after]) - region.volume(before)
-            ).clip(min=0)
+                aim = self._aim(goal, region, first=promise[goal] == np.inf)
+                launches.append(dispatcher.launch(aim, rates, max(1, pace * length)))
+            before, found = dispatcher.front.values, dispatcher.send(launches)
+            volumes = [region.volume(np.concatenate([before, checks.values])) for checks in found]
+            gains = (np.array(volumes) - region.volume(before)).clip(min=0)
             promise += _WAITING_BONUS * gains.mean() + 1e-12
             promise[goals] = gains
-        self.plan = replace(plan, promise=promise)
+        self._plan = replace(plan, promise=promise)
 
     def _aim(self, goal: int, region: Region, first: bool) -> Aim:
         """Aim at the end of objective ``goal``, or after the last objective at a gap."""
@@ -141,14 +143,14 @@ class StochasticSearch:
         dispatcher, rng = self._dispatcher, self._rng
         for _ in range(_BLEND_ROUNDS):
             front = self._inside
-            count = round(steps / _BLEND_ROUNDS / dispatcher.scout.check_steps)
-            count = min(count, 4 * len(front), _MOST_BLENDS)
+            count = round(steps / _BLEND_ROUNDS / self._costs.check_steps)
+            count = min(count, _BLENDS_PER_PARENT * len(front), _MOST_BLENDS)
             if count < 1 or len(front) < 2:
                 return
             a, near = placement.neighbours(count, front.values, self._aiming, rng)
             far = (a + rng.integers(1, len(front), count)) % len(front)
             b = np.where(rng.random(count) < _FAR_BLENDS, far, near)
-            triples = zip(a, b, rng.uniform(0.1, 0.9, count).tolist(), strict=True)
+            triples = zip(a, b, rng.uniform(*_BLEND_AT, count).tolist(), strict=True)
             blends = [front.members[i].towards(front.members[j], share) for i, j, share in triples]
             dispatcher.offer([one._replace(point=self._box.clamp(one.point)) for one in blends])
 
@@ -156,19 +158,19 @@ class StochasticSearch:
         """Widen the region to hold the front, and take the units from the front's own range."""
         values = self._dispatcher.front.values
         for _ in range(_MOST_DOUBLINGS):
-            horizon, self.region = self.region.horizon, self.region.fitted(values).follow(values)
-            if (self.region.horizon == horizon).all():
+            horizon, self._region = self._region.horizon, self._region.fitted(values).follow(values)
+            if (self._region.horizon == horizon).all():
                 break
-        width = self.region.width
+        width = self._region.width
         units = (2 * np.ptp(self._inside.values, axis=0)).clip(_LEAST_UNIT * width, width)
-        self.plan = replace(self.plan, units=units)
+        self._plan = replace(self._plan, units=units)
 
     @property
     def _aiming(self) -> Region:
-        return replace(self.region, scale=self.plan.units)
+        return replace(self._region, scale=self._plan.units)
 
     @property
     def _inside(self) -> Archive:
         front = self._dispatcher.parents
-        inside = np.flatnonzero((front.values <= self.region.reference).all(1))
+        inside = np.flatnonzero((front.values <= self._region.reference).all(1))
         return front.rows(inside) if len(inside) else front

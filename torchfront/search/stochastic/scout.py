@@ -8,20 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Floats
+from ...base.box import Box
+from ...base.budget import Budget
 from ...evaluation.evaluator import Evaluator
+from ...loading.data import Data
 from ...loading.loaders import Batch
 from ...models.backends import Loop
+from ...models.function import Function
 from ...models.norms import Refit
 from ...sets.member import Archive, Member
 from ..aim import Aim
 from .shampoo import Rates, Shampoo
 
+# Scouts aim by a mean over about ten batches.
 _SMOOTHING = 0.9
-# One call of a model takes about as long as this much work; see ``choose_backend``.
-_CALL_WORK = 100_000
-_MOST_CHECKS, _SHORTEST_STRETCH = 5, 20
-# Training steps between two checks, for each step that a check costs.
-_STEPS_PER_CHECK_STEP = 6
 
 
 class Launch(NamedTuple):
@@ -41,52 +41,29 @@ class Outcome(NamedTuple):
 
 
 class Scout:
-    """Trains on ``evaluator``'s data. The ``judge`` scores: that evaluator, or the validator."""
+    def __init__(
+        self, function: Function, data: Data, judge: Evaluator, box: Box, budget: Budget
+    ) -> None:
+        """It trains on ``data``, and the ``judge`` scores its checks."""
+        self._function, self._data, self._judge = function, data, judge
+        self._box, self._budget, self._refit = box, budget, Refit(function, data)
 
-    def __init__(self, evaluator: Evaluator, judge: Evaluator) -> None:
-        self._evaluator, self._judge = evaluator, judge
-        self._refit = Refit(evaluator.function, evaluator.data)
-        data = evaluator.data
-        self.epoch_steps, rows = data.epoch_size
-        self._batch_share = (data.batch_size or rows / self.epoch_steps) / rows
-        # The evaluator's work is that of a batch that scores, which may be all rows.
-        self._step_work = evaluator.work * (1 if data.in_batches else self._batch_share)
-        passes = self._refit.passes(evaluator.function.written)
-        self.step_evaluations = 2 * self._batch_share
-        self.check_evaluations = passes * self._batch_share + (judge is evaluator)
-        self.check_steps = passes / 3 + self.steps_to_score(judge)
-        """The time of one check, in training steps."""
-        self.shortest_stretch = max(
-            _SHORTEST_STRETCH,
-            math.ceil(_STEPS_PER_CHECK_STEP * self.check_steps),
-            1 if data.shuffles else self.epoch_steps,
-        )
-        """The fewest steps between two checks. Each stretch begins an epoch anew."""
-
-    def steps_to_score(self, scorer: Evaluator) -> float:
-        """Estimate the time to score one member, in training steps of three passes each."""
-        calls = scorer.data.epoch_size[0] if scorer.data.in_batches else 1
-        return calls * (scorer.work + _CALL_WORK) / (3 * (self._step_work + _CALL_WORK))
-
-    def checks(self, steps: int) -> int:
-        return min(max(steps // self.shortest_stretch, 1), _MOST_CHECKS)
-
-    def run(self, launch: Launch) -> Outcome:
-        """Carry out a launch on this rank. At the deadline it makes a last check and returns."""
-        evaluator, (member,) = self._evaluator, launch.start.members
-        function, buffers = evaluator.function, member.buffers
-        optimizer = Shampoo(member.point, function, evaluator.box, launch.rates)
+    def run(self, launch: Launch, count: int) -> Outcome:
+        """Train on this rank, with ``count`` checks. The deadline brings the last one forward."""
+        (member,) = launch.start.members
+        function, buffers = self._function, member.buffers
+        optimizer = Shampoo(member.point, function, self._box, launch.rates)
         level = _Level(launch.aim, launch.start.values[0])
-        checks, done, count = [launch.start.emptied()], 0, self.checks(launch.steps)
+        checks, done = [launch.start.emptied()], 0
         for check in range(count):
             steps, seed = launch.steps * (check + 1) // count - done, launch.seed + check
-            with evaluator.data.epochs(seed) as batches, function.open(seed, training=True):
+            with self._data.epochs(seed) as batches, function.open(seed, training=True):
                 function.bind_buffers(buffers)
                 taken = self._descend(optimizer, level, islice(batches, steps))
                 if taken == 0:
                     break
                 done, buffers = done + taken, function.own_buffers()
-                mean = Member(evaluator.box.clamp(optimizer.mean.clone()), buffers)
+                mean = Member(self._box.clamp(optimizer.mean.clone()), buffers)
                 member = self._refit(mean, batches)
             checks.append(self._scored(member))
             level.correct(checks[-1].values[0])
@@ -94,8 +71,8 @@ class Scout:
 
     def check(self, members: list[Member], seed: int) -> Outcome:
         """Make a check of members whose weights never ran, on this rank, until the deadline."""
-        on_time = takewhile(lambda _: not self._evaluator.budget.late, members)
-        nothing = Archive((), np.empty((0, len(self._evaluator.function.names))))
+        on_time = takewhile(lambda _: not self._budget.late(), members)
+        nothing = Archive((), np.empty((0, len(self._judge.names))))
         checks = [self._scored(self._refit.apart(member, seed)) for member in on_time]
         return Outcome(Archive.join([nothing, *checks]), 0)
 
@@ -103,10 +80,10 @@ class Scout:
         return Archive((member,), self._judge.measure([member]))
 
     def _descend(self, optimizer: Shampoo, level: "_Level", batches: Iterator[Batch]) -> int:
-        loop, taken = Loop(self._evaluator.function), 0
+        loop, taken = Loop(self._function), 0
         leaves = loop.leaves(optimizer.point)
         for batch in batches:
-            if self._evaluator.budget.late:
+            if self._budget.late():
                 break
             values, gradient = loop.gradient(leaves, batch, level.weigh)
             if math.isfinite(gradient.square().sum()):

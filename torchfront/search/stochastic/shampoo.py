@@ -15,22 +15,28 @@ from ...base.box import Box
 from ...base.precision import where_float64
 from ...models.function import Function
 
+# These forget within a short scout.
 _MOMENTUM, _SQUARES_MEMORY, _FACTORS_MEMORY = 0.9, 0.98, 0.95
 # On pure noise, Adam's steps are about a fifth of its learning rate.
 _ADAM_FACTOR = 5.0
+# Full steps from the first gradient alone would undo a trained member.
 _WARM_UP = 5
 # Iterate t has a weight in the mean that grows like t to this power.
 _RECENCY = 3
 # A wider side keeps only its factor's diagonal, since the rest would cost more than the model.
 _WIDEST_FACTOR = 256
+# Of the mean eigenvalue, so that directions without gradient are not blown up.
 _DAMPING = 1e-3
-_POWER = 1 / 4
+_POWER = 1 / 4  # Shampoo's own.
 # The steps at which the factors take in a gradient, and at which their roots are taken anew.
 _UPDATE_PERIOD = 2
 _FIRST_REFRESHES, _REFRESH_PERIOD = (1, 8), 30
 # Above this share of the gradients' square in their mean, the scout runs straight downhill.
 _STRAIGHT = 0.7
+# Its steps then double at this period, up to a limit that keeps them finite.
 _BOOST_PERIOD, _MOST_BOOST = 5, 1e6
+# More would leave nothing of what was learnt a few steps ago.
+_MOST_DECAY = 0.25
 
 
 class Rates(NamedTuple):
@@ -41,7 +47,7 @@ class Rates(NamedTuple):
 
     def scaled(self, step: float = 1.0, decay: float = 1.0) -> "Rates":
         """As in AdamW, a smaller step shrinks less too."""
-        return Rates(self.step * step, min(self.decay * step * decay, 0.25))
+        return Rates(self.step * step, min(self.decay * step * decay, _MOST_DECAY))
 
 
 class Shampoo:

@@ -1,0 +1,40 @@
+"""What set-up hands to a run."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..base.box import Box
+from ..base.budget import Budget
+from ..base.ranks import Ranks
+from ..evaluation.backend_choice import Choice
+from ..evaluation.evaluator import Evaluator
+from ..loading.data import Data
+from ..models.function import Function
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Only code that puts other objects together reads this; those get the parts that they need."""
+
+    function: Function
+    box: Box
+    ranks: Ranks
+    budget: Budget
+    data: Data
+    choice: Choice
+    validation: tuple[Data, Choice] | None
+    split_seed: int
+    """By which any share of the rows was held out."""
+    stochastic: bool
+    """Whether stochastic scouts do all of the training."""
+
+    @cached_property
+    def evaluator(self) -> Evaluator:
+        return Evaluator(self.function, self.data, self.choice, self.box, self.ranks, self.budget)
+
+    @cached_property
+    def validator(self) -> Evaluator | None:
+        """The evaluator on the validation data, which the run's budget does not count."""
+        if self.validation is None:
+            return None
+        return Evaluator(self.function, *self.validation, self.box, self.ranks, Budget(self.ranks))

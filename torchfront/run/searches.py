@@ -1,0 +1,92 @@
+"""What the three ways of searching share, and the one that does not search."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.arrays import Floats, Indices
+from ..base.settings import Settings
+from ..evaluation.gradients import Gradients
+from ..search.deterministic.pilot import Pilot, PilotRound, first_region
+from ..search.scouts.adam import Adam
+from ..search.scouts.full_batch import FullBatch
+from ..search.scouts.lbfgs import Lbfgs
+from ..search.scouts.minibatch import Minibatch
+from ..search.scouts.protocol import Scouts
+from ..sets.cap import thin
+from ..sets.region import Region
+from .parts import Parts
+from .state import State
+
+
+class Search:
+    """A ``method.algorithm.Search`` that carries the state through a step."""
+
+    def __init__(self, settings: Settings, reference: Floats | None) -> None:
+        self._max_points, self._reference = settings.max_points, reference
+
+    def begin(self, state: State, rng: np.random.Generator) -> None:
+        """Begin a step. At its end, ``state`` has what the search has learnt."""
+        self.state, self._rng = state, rng
+
+    @property
+    def region(self) -> Region:
+        assert self.state.region is not None
+        return self.state.region
+
+    @property
+    def reach(self) -> Floats:
+        return np.full_like(self.region.reach, np.inf)
+
+    def choose(self, front: Indices) -> Indices | None:
+        return front
+
+    def extend(self, candidates: Indices) -> Indices:
+        region = self.region.follow(self.state.pool.values[candidates])
+        self.state = replace(self.state, region=region)
+        return candidates
+
+    def cap(self, members: Indices) -> Indices:
+        values = self.state.pool.values[members]
+        return members[thin(values, self._max_points, self.region.cap_reference)]
+
+
+class NoSearch(Search):
+    """The paper's steps alone. A pilot only sets the reference point for the log and the cap."""
+
+    def __init__(self, parts: Parts, settings: Settings, reference: Floats | None) -> None:
+        super().__init__(settings, reference)
+        self._pilot = Pilot(scouts_for(parts), parts.budget)
+
+    def begin(self, state: State, rng: np.random.Generator) -> None:
+        if pilot_is_due(self._pilot, state):
+            rounds, whole = [], True
+            if self._reference is None:
+                rounds, whole = self._pilot.run(state.history.front, state.pool, rng)
+            state = after_pilot(state, rounds, whole, self._reference)
+            assert state.region is not None
+            state = replace(state, region=state.region.fitted(state.result(early_stopping=False)))
+        super().begin(state, rng)
+
+
+def scouts_for(parts: Parts) -> Scouts:
+    data, box, budget = parts.data, parts.box, parts.budget
+    gradients = Gradients(parts.function, parts.choice.backend, box)
+    if data.in_batches:
+        adam = Adam(gradients, data, box, budget)
+        return Minibatch(adam, parts.evaluator, data.epoch_size, budget, parts.ranks)
+    lbfgs = Lbfgs(gradients, data.first(), box, budget)
+    return FullBatch(lbfgs, parts.choice.work, len(box.lower), budget, parts.ranks)
+
+
+def pilot_is_due(pilot: Pilot, state: State) -> bool:
+    """A pilot that was cut short is made again once a budget allows a whole one."""
+    affordable = pilot.is_affordable(state.pool.values.shape[1])
+    return not state.piloted and (state.region is None or affordable)
+
+
+def after_pilot(
+    state: State, rounds: list[PilotRound], whole: bool, reference: Floats | None
+) -> State:
+    region = first_region(state.pool.values[state.history.front], rounds, reference)
+    return replace(state, region=region, indicator=None, piloted=whole)

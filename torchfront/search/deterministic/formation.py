@@ -1,0 +1,30 @@
+"""How many scouts a step sends, and how long they are. They lengthen first, then multiply."""
+
+from ...base.budget import Budget
+from ...evaluation.backend_choice import Choice
+from ..scouts.protocol import Scouts
+
+# A step's scouts get this share of all evaluations so far: early steps are quick to react, and
+# late ones are wide enough to hide the cost of a call.
+_GROWTH = 0.25
+# Scouts in lockstep beyond this much work gain nothing from sharing their calls.
+_LOCKSTEP_WORK = 2**19
+# Under vmap a dozen scouts cost little more than two. Memory sets the other limit.
+_FIRST_UNDER_VMAP, _MOST = 12, 64
+_FEWEST = 2
+
+
+class Formation:
+    def __init__(self, scouts: Scouts, choice: Choice, ranks: int, budget: Budget) -> None:
+        self._scouts, self._ranks, self._budget = scouts, ranks, budget
+        self._fewest = max(_FEWEST, ranks)
+        self._most = max(self._fewest, min(_MOST, _LOCKSTEP_WORK // choice.work))
+        first = min(_FIRST_UNDER_VMAP, self._most) if choice.vectorized else 0
+        self._first = max(self._fewest, first)
+
+    def next(self) -> tuple[int, float]:
+        """Return the number of scouts, a multiple of the ranks, and the evaluations for each."""
+        wish = _GROWTH * self._budget.used
+        allowance = self._scouts.allowance(wish / self._first)
+        count = min(max(self._first, wish / allowance), self._most, self._budget.left / allowance)
+        return max(self._fewest, int(count) // self._ranks * self._ranks), allowance

@@ -1,0 +1,105 @@
+"""From the start points to the state before the first step."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..base.arrays import Floats, to_host
+from ..base.settings import Settings
+from ..base.warn import warn
+from ..method.history import History
+from ..models.norms import Refit, untracked
+from ..run.parts import Parts
+from ..run.state import State
+from ..run.validation import first_validated
+from ..search.deterministic.effort import Effort
+from ..search.deterministic.planner import SearchState
+from ..search.scouts.protocol import Carryover
+from ..sets.dominance import nondominated
+from ..sets.member import Archive, Member
+from ..sets.pool import Pool
+from .start import Start, own_buffers
+
+
+def first_state(parts: Parts, start: Start, known: Floats | None, settings: Settings) -> State:
+    """Keep the nondominated start members. ``known`` may hold the first one's values."""
+    starts = _scored(parts, start, known)
+    usable = _finite_rows(starts.values, parts.function.names, parts.data.in_batches)
+    front = starts.rows(usable[nondominated(starts.values[usable])])
+    _require_same_objectives(parts, front.members[0])
+    pool = Pool(front.members[0].point, front.values.shape[1])
+    state = State(
+        step=0,
+        evaluations=parts.budget.used,
+        seconds=0.0,
+        seed=parts.split_seed,
+        pool=pool,
+        history=History.start(pool.store(front), pool),
+        search=SearchState(Effort.start(), Carryover({}, [])),
+        region=None,
+        indicator=None,
+        piloted=False,
+        record=front.values,
+        idle=0,
+        validation=None,
+        plan=None,
+    )
+    state = first_validated(state, parts.validator, settings)
+    return replace(state, record=state.result(settings.early_stopping))
+
+
+def _scored(parts: Parts, start: Start, known: Floats | None) -> Archive:
+    evaluator = parts.evaluator
+    if not parts.stochastic:
+        members = tuple(Member(point, {}) for point in start.points)
+        return Archive(members, evaluator.values(start.points))
+    first, *rest = _fitted(parts, start)
+    if known is None or start.buffers is None:
+        return evaluator.score([first, *rest])
+    parts.budget.spend(1)  # This spares a pass over a loader.
+    rounded = to_host(torch.from_numpy(known).to(parts.function.dtype))
+    return Archive.join([Archive((first,), rounded[None]), evaluator.score(rest)])
+
+
+def _fitted(parts: Parts, start: Start) -> list[Member]:
+    """Return the start members. Buffers that have never met their weights are fitted to them."""
+    module, layout = parts.function.module, parts.function.layout
+    if module is None or layout is None or start.layout is None:
+        return [Member(point, {}) for point in start.points]
+    refit, members = Refit(parts.function, parts.data), []
+    for i, point in enumerate(start.points):
+        own = start.buffers[i] if start.buffers else {}
+        given = start.layout.fixed | own
+        if start.buffers is None or (i > 0 and untracked(module, given)):
+            members.append(refit.apart(Member(point, own), seed=1))
+        else:
+            # Measuring fresh norms at the first start may have changed what all members share.
+            members.append(Member(point, own_buffers(given, layout.fixed) if i else own))
+    return members
+
+
+def _finite_rows(values: Floats, names: tuple[str, ...], in_batches: bool) -> np.ndarray:
+    finite = np.isfinite(values)
+    usable = np.flatnonzero(finite.all(1))
+    if len(usable) < len(values):
+        culprits = [name for name, fine in zip(names, finite.all(0), strict=True) if not fine]
+        if len(usable) == 0:
+            raise ValueError(
+                f"no start point has finite values: {culprits} gave NaN or infinity"
+                + (" on some of the batches" if in_batches else "")
+            )
+        dropped = len(values) - len(usable)
+        warn(f"dropped {dropped} start points at which {culprits} are not finite")
+    return usable
+
+
+def _require_same_objectives(parts: Parts, member: Member) -> None:
+    ranks, evaluator = parts.ranks, parts.evaluator
+    if ranks.size > 1:
+        seen = ranks.gather(lambda: evaluator.measure([member])[0], member.point.device)
+        if not all(np.allclose(values, seen[0], rtol=1e-4) for values in seen):
+            raise ValueError(
+                "all ranks need the same objectives and data, but at one point they gave "
+                f"{[values.tolist() for values in seen]}"
+            )
