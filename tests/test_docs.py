@@ -44,7 +44,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_names_everything_public():
     classes = (torchfront.FPD_NMT, torchfront.Front, torchfront.StepReport)
-    names = [*torchfront.__all__, *inspect.signature(torchfront.FPD).parameters]
+    names = [*torchfront.__all__, *inspect.signature(torchfront.FPD_NMT).parameters]
     names += [name for owner in classes for name in dir(owner) if not name.startswith("_")]
     words = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text("utf-8")))
     assert set(names) <= words

@@ -3,6 +3,7 @@ import itertools
 import random
 import subprocess
 import sys
+from inspect import signature
 
 import moocore
 import numpy as np
@@ -21,6 +22,7 @@ from tests.cases import (
     seeded_run,
 )
 from torchfront import FPD, FPD_NMT, Objectives
+from torchfront.base.settings import AS_PUBLISHED
 from torchfront.run import limits
 
 
@@ -260,3 +262,29 @@ def test_a_run_on_objectives_without_a_minimum_ends():
     optimizer = FPD_NMT(lambda x: (x[0], -x[0]), x0=torch.tensor([1.0]))
     optimizer.run(200)
     assert optimizer.stop_reason == "unbounded"
+
+
+def test_every_constructor_shows_every_argument_with_its_type_and_default():
+    def arguments(build):
+        return {p.name: (p.annotation, p.default) for p in signature(build).parameters.values()}
+
+    main, monotone = arguments(FPD_NMT), arguments(FPD)
+    assert all(name in FPD_NMT.__doc__ and "Any" not in str(main[name][0]) for name in main)
+    assert main == monotone | {"memory": (int, 4)}
+    for build, plain in ((FPD_NMT, main), (FPD, monotone)):
+        paper = {name: (plain[name][0], default) for name, default in AS_PUBLISHED.items()}
+        assert arguments(build.as_published) == plain | paper
+
+
+def test_a_subclass_may_set_options_of_its_own():
+    class Mine(FPD_NMT):
+        def __init__(self, objectives, **options):
+            super().__init__(objectives, seed=3, **options)
+
+    settings = Mine.as_published(bowls, x0=[1.0], max_points=100, memory=2).state_dict()["settings"]
+    assert [settings[key] for key in ("seed", "max_points", "memory", "search")] == [
+        3,
+        100,
+        2,
+        None,
+    ]

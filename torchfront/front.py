@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from .base.arrays import Floats, to_host
-from .base.storage import PathLike, decoding, read, require_format, write
+from .base.storage import decoding, read, require_format, write
 from .base.trees import map_tensors
+from .base.types import Batches, PathLike, PerObjective
 from .evaluation.measuring import measure
 from .models.layout import Layout, loss_parameters, read_buffers
 from .objectives import objective_index, per_objective
@@ -58,7 +59,7 @@ class Front:
     def __str__(self) -> str:
         return table.as_text(self._values, self.names)
 
-    def hypervolume(self, reference: Any) -> float:
+    def hypervolume(self, reference: PerObjective) -> float:
         """Return the volume dominated below ``reference``, a sequence or a dict by name."""
         return hypervolume(self._values, per_objective(reference, self.names, "reference"))
 
@@ -70,7 +71,7 @@ class Front:
         """
         return choice.knee(self._values)
 
-    def select(self, weights: Any) -> int:
+    def select(self, weights: PerObjective) -> int:
         """Return the index of the member that fits ``weights``, a sequence or a dict by name.
 
         It has the least largest weighted objective, each range over the front mapped to [0, 1].
@@ -113,7 +114,7 @@ class Front:
                 theirs[key].detach().copy_(ours[key])
         return module
 
-    def evaluate(self, objectives: Callable[..., Any], data: Any = None) -> "Front":
+    def evaluate(self, objectives: Callable[..., Any], data: Batches | None = None) -> "Front":
         """Measure the members on other data or other objectives, which need no gradient.
 
         Returns:

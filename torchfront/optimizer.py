@@ -3,17 +3,29 @@
 import os
 import time
 import weakref
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 import torch
+from torch import Tensor, nn
 
 from .base.precision import without_autocast
 from .base.ranks import Ranks
-from .base.settings import AS_PUBLISHED, Settings, require_number
+from .base.settings import Settings, require_number
 from .base.signals import relaying
 from .base.storage import read, write
+from .base.types import (
+    Batches,
+    Bounds,
+    EvaluatorName,
+    ObjectiveFunction,
+    PathLike,
+    PerObjective,
+    Points,
+    Sigma,
+    SolverName,
+)
 from .base.warn import warn
 from .directions.simplex import resolve_solver
 from .front import Front
@@ -30,49 +42,14 @@ from .setup.assembly import assemble
 from .setup.resume import resume
 from .setup.sources import Sources, validation_share
 
+Weights: TypeAlias = nn.Module | Mapping[str, Tensor]
+Init: TypeAlias = Front | Weights | Sequence[Weights] | Points
+
 
 class FPD:
-    """Front Projected Descent (Algorithm 1): steps a population towards the Pareto front.
+    """Front Projected Descent (Algorithm 1), the monotone method.
 
-    All objectives are minimised. The user's module is never changed.
-
-    Args:
-        objectives: A module or function that returns a tensor ``[m]``, a sequence of scalars or
-            a dict of named scalars.
-        x0: Start points ``[n]`` or ``[N, n]``; the variables are then the first argument of
-            ``objectives``. Without it they are the module's trainable parameters.
-        init: Start members for a module: state dicts, a ``Front``, or a matrix ``[N, n]``.
-        data: A tuple of further arguments, or a ``DataLoader``.
-        validation: Held-out data, or the share of the rows to hold out. Members are measured on
-            it, and the best there are kept in ``validation_front``.
-        early_stopping: Let the validation data steer the search and end the run, and return its
-            front. Without ``validation``, 15 % of the rows are held out.
-        batch_size: Train on minibatches of this many rows of the tensors in ``data``. With
-            ``early_stopping`` a size is chosen unless you give one.
-        bounds: ``(lower, upper)``, each None, a scalar or ``[n]``; or a dict of such pairs by
-            parameter name.
-        reference: The worst values of interest, as a sequence or a dict by name. It fixes the
-            logged hypervolume and focuses the search.
-        alpha0, delta, gamma: The line searches' first step, its factor, and Armijo's constant.
-        sigma: The stationarity tolerance, or a function from the step number (from 0) to it.
-        crowding_quantile: Members at least this isolated explore.
-        all_subsets: Explore every subset of the objectives even when there are more than five.
-        wave_size: How many members are processed together; None is all.
-        max_points: The cap on the front's size; None is the paper's unbounded set.
-        search: ``"auto"`` adds scouts to each iteration; None is the paper's steps alone.
-        solver: ``"qpth"`` (the default where it is installed) or ``"native"``.
-        evaluator: ``"vmap"``, ``"loop"``, or ``"auto"`` to choose between them by the size of the
-            model; ``"compile"`` is the loop under ``torch.compile``.
-        log_dir: A folder for TensorBoard.
-        seed: Seeds the search. The global generators are left alone.
-        distributed: Share the work among the ranks of ``torchrun``.
-
-    Example:
-        >>> def objectives(x):
-        ...     return {"left": (x + 1).square().sum(), "right": (x - 1).square().sum()}
-        >>> front = FPD(objectives, x0=[3.0, -2.0]).run(max_steps=10)
-        >>> front.points[front.best("left")].round().tolist()
-        [-1.0, -1.0]
+    It is :class:`FPD_NMT` without ``memory``; see there for the arguments.
     """
 
     _memory = 0
@@ -80,28 +57,28 @@ class FPD:
     @without_autocast()
     def __init__(
         self,
-        objectives: Callable[..., Any],
+        objectives: ObjectiveFunction,
         *,
-        x0: Any = None,
-        init: Any = None,
-        data: Any = None,
-        validation: Any = None,
+        x0: Points | None = None,
+        init: Init | None = None,
+        data: Batches | None = None,
+        validation: Batches | float | None = None,
         early_stopping: bool = False,
         batch_size: int | None = None,
-        bounds: Any = None,
-        reference: Any = None,
+        bounds: Bounds | None = None,
+        reference: PerObjective | None = None,
         alpha0: float = 1.0,
         delta: float = 0.5,
         gamma: float = 1e-4,
-        sigma: float | Callable[[int], float] = 1e-7,
+        sigma: Sigma = 1e-7,
         crowding_quantile: float = 0.95,
         all_subsets: bool = False,
         wave_size: int | None = None,
         max_points: int | None = 100,
-        search: str | None = "auto",
-        solver: str | None = None,
-        evaluator: str = "auto",
-        log_dir: str | os.PathLike[str] | None = None,
+        search: Literal["auto"] | None = "auto",
+        solver: SolverName | None = None,
+        evaluator: EvaluatorName = "auto",
+        log_dir: PathLike | None = None,
         seed: int = 0,
         distributed: bool = False,
     ) -> None:
@@ -144,9 +121,38 @@ class FPD:
             weakref.finalize(self, self._log.close)
 
     @classmethod
-    def as_published(cls, objectives: Callable[..., Any], **options: Any) -> Self:
-        """Build the paper's algorithm: no search, no cap, and one member at a time."""
-        return cls(objectives, **AS_PUBLISHED | options)
+    def as_published(
+        cls,
+        objectives: ObjectiveFunction,
+        *,
+        x0: Points | None = None,
+        init: Init | None = None,
+        data: Batches | None = None,
+        validation: Batches | float | None = None,
+        early_stopping: bool = False,
+        batch_size: int | None = None,
+        bounds: Bounds | None = None,
+        reference: PerObjective | None = None,
+        alpha0: float = 1.0,
+        delta: float = 0.5,
+        gamma: float = 1e-4,
+        sigma: Sigma = 1e-7,
+        crowding_quantile: float = 0.95,
+        all_subsets: bool = False,
+        wave_size: int | None = 1,
+        max_points: int | None = None,
+        search: Literal["auto"] | None = None,
+        solver: SolverName | None = None,
+        evaluator: EvaluatorName = "auto",
+        log_dir: PathLike | None = None,
+        seed: int = 0,
+        distributed: bool = False,
+    ) -> Self:
+        """Build the paper's algorithm: no search, no cap, and one member at a time.
+
+        The arguments are those of :class:`FPD_NMT`, less ``memory``.
+        """
+        return cls(objectives, **_changed_options(locals()))
 
     @property
     def front(self) -> Front:
@@ -195,10 +201,10 @@ class FPD:
         max_steps: int | None = None,
         max_seconds: float | None = None,
         max_evals: int | None = None,
-        callback: Callable[[StepReport], Any] | None = None,
+        callback: Callable[[StepReport], object] | None = None,
         progress: bool | None = None,
         *,
-        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint: PathLike | None = None,
         checkpoint_seconds: float = 60.0,
     ) -> Front:
         """Step until a budget is spent or nothing improves any more; see ``stop_reason``.
@@ -252,12 +258,12 @@ class FPD:
         """Continue from ``state_dict``. One that does not fit is refused and changes nothing."""
         self._restore(state_dict, "the state dict")
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: PathLike) -> None:
         """Write a checkpoint atomically. In a distributed run only rank 0 writes."""
         if self._ranks.rank == 0:
             write(self.state_dict(), path)
 
-    def load(self, path: str | os.PathLike[str]) -> None:
+    def load(self, path: PathLike) -> None:
         """Continue from a checkpoint of the same objectives. Every rank must call this."""
         self._restore(self._ranks.lead(lambda: read(path), torch.device("cpu")), os.fspath(path))
 
@@ -284,7 +290,7 @@ class FPD:
         return report
 
     def _verdict(
-        self, report: StepReport, callback: Callable[[StepReport], Any] | None, limits: Limits
+        self, report: StepReport, callback: Callable[[StepReport], object] | None, limits: Limits
     ) -> StopReason | None:
         if self._ranks.any(callback is not None and bool(callback(report))):
             return StopReason.CALLBACK
@@ -292,12 +298,12 @@ class FPD:
         stationary = report.stationarity >= -self._settings.sigma_at(report.step - 1)
         return StopReason.CONVERGED if reason is StopReason.STALLED and stationary else reason
 
-    def _checkpoint(self, path: str | os.PathLike[str] | None) -> float:
+    def _checkpoint(self, path: PathLike | None) -> float:
         if path is not None:
             self.save(path)
         return time.monotonic()
 
-    def _finish(self, checkpoint: str | os.PathLike[str] | None) -> None:
+    def _finish(self, checkpoint: PathLike | None) -> None:
         try:
             self._checkpoint(checkpoint)
         finally:
@@ -327,17 +333,132 @@ class FPD:
 
 
 class FPD_NMT(FPD):
-    """Nonmonotone Front Projected Descent (Algorithm 5).
+    """Nonmonotone Front Projected Descent (Algorithm 5): steps a population to the Pareto front.
 
-    Line searches are tested against a reference set drawn from the last fronts, so that a step
-    may be longer than one that improves on the current front.
+    All objectives are minimised, and the user's module is never changed. Most runs need only
+    ``data``, and ``early_stopping=True`` if the models are to be good on new rows.
 
     Args:
-        objectives: As for :class:`FPD`.
+        objectives: A module or function that returns a tensor ``[m]``, a sequence of scalars or
+            a dict of named scalars.
+        x0: Start points ``[n]`` or ``[N, n]``; the variables are then the first argument of
+            ``objectives``. Without it they are the module's trainable parameters.
+        init: Start members for a module: state dicts, a ``Front``, or a matrix ``[N, n]``.
+        data: The further arguments of ``objectives``: a tuple, a dict, or one or several loaders.
+        validation: Held-out data, or the share of the rows to hold out. Members are measured on
+            it, and the best there are kept in ``validation_front``.
+        early_stopping: Let the validation data steer the search and end the run, and return its
+            front. Without ``validation``, 15 % of the rows are held out.
+        batch_size: Train on minibatches of this many rows of the tensors in ``data``. With
+            ``early_stopping`` a size is chosen unless you give one.
+        bounds: ``(lower, upper)``, each None, a scalar or ``[n]``; or a dict of such pairs by
+            parameter name.
+        reference: The worst values of interest, as a sequence or a dict by name. It fixes the
+            logged hypervolume and focuses the search.
         memory: The paper's M, the number of earlier fronts to remember; 0 is FPD.
-        **options: As for :class:`FPD`.
+        alpha0, delta, gamma: The line searches' first step, its factor, and Armijo's constant.
+        sigma: The stationarity tolerance, or a function from the step number (from 0) to it.
+        crowding_quantile: Members at least this isolated explore.
+        all_subsets: Explore every subset of the objectives even when there are more than five.
+        wave_size: How many members are processed together; None is all.
+        max_points: The cap on the front's size; None is the paper's unbounded set.
+        search: ``"auto"`` adds scouts to each iteration; None is the paper's steps alone.
+        solver: ``"qpth"`` (the default where it is installed) or ``"native"``.
+        evaluator: ``"vmap"``, ``"loop"``, or ``"auto"`` to choose between them by the size of the
+            model; ``"compile"`` is the loop under ``torch.compile``.
+        log_dir: A folder for TensorBoard.
+        seed: Seeds the search. The global generators are left alone.
+        distributed: Share the work among the ranks of ``torchrun``.
+
+    Example:
+        >>> def objectives(x):
+        ...     return {"left": (x + 1).square().sum(), "right": (x - 1).square().sum()}
+        >>> front = FPD_NMT(objectives, x0=[3.0, -2.0]).run(max_steps=10)
+        >>> front.points[front.best("left")].round().tolist()
+        [-1.0, -1.0]
     """
 
-    def __init__(self, objectives: Callable[..., Any], *, memory: int = 4, **options: Any) -> None:
-        self._memory = memory
+    def __init__(
+        self,
+        objectives: ObjectiveFunction,
+        *,
+        x0: Points | None = None,
+        init: Init | None = None,
+        data: Batches | None = None,
+        validation: Batches | float | None = None,
+        early_stopping: bool = False,
+        batch_size: int | None = None,
+        bounds: Bounds | None = None,
+        reference: PerObjective | None = None,
+        memory: int = 4,
+        alpha0: float = 1.0,
+        delta: float = 0.5,
+        gamma: float = 1e-4,
+        sigma: Sigma = 1e-7,
+        crowding_quantile: float = 0.95,
+        all_subsets: bool = False,
+        wave_size: int | None = None,
+        max_points: int | None = 100,
+        search: Literal["auto"] | None = "auto",
+        solver: SolverName | None = None,
+        evaluator: EvaluatorName = "auto",
+        log_dir: PathLike | None = None,
+        seed: int = 0,
+        distributed: bool = False,
+    ) -> None:
+        options = _changed_options(locals())
+        self._memory = options.pop("memory", memory)
         super().__init__(objectives, **options)
+
+    @classmethod
+    def as_published(
+        cls,
+        objectives: ObjectiveFunction,
+        *,
+        x0: Points | None = None,
+        init: Init | None = None,
+        data: Batches | None = None,
+        validation: Batches | float | None = None,
+        early_stopping: bool = False,
+        batch_size: int | None = None,
+        bounds: Bounds | None = None,
+        reference: PerObjective | None = None,
+        memory: int = 4,
+        alpha0: float = 1.0,
+        delta: float = 0.5,
+        gamma: float = 1e-4,
+        sigma: Sigma = 1e-7,
+        crowding_quantile: float = 0.95,
+        all_subsets: bool = False,
+        wave_size: int | None = 1,
+        max_points: int | None = None,
+        search: Literal["auto"] | None = None,
+        solver: SolverName | None = None,
+        evaluator: EvaluatorName = "auto",
+        log_dir: PathLike | None = None,
+        seed: int = 0,
+        distributed: bool = False,
+    ) -> Self:
+        """Build the paper's algorithm: no search, no cap, and one member at a time.
+
+        The arguments are those of :class:`FPD_NMT`, with other defaults for ``wave_size``,
+        ``max_points`` and ``search``.
+        """
+        return cls(objectives, **_changed_options(locals()))
+
+
+def _changed_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keywords among a call's ``arguments`` that are not at the constructor's default.
+
+    A subclass is then free to set the others.
+    """
+    defaults = FPD_NMT.__init__.__kwdefaults__ or {}
+    return {
+        name: arguments[name]
+        for name, default in defaults.items()
+        if name in arguments and not _is_default(arguments[name], default)
+    }
+
+
+def _is_default(value: object, default: object) -> bool:
+    return type(value) is type(default) and value == default

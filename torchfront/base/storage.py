@@ -11,7 +11,7 @@ from typing import IO, Any
 
 import torch
 
-PathLike = str | os.PathLike[str]
+from .types import PathLike
 
 
 @contextmanager

@@ -11,7 +11,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from ..base.arrays import Floats
-from ..base.storage import PathLike, replacing
+from ..base.storage import replacing
+from ..base.types import PathLike
 
 _STYLES: dict[str, dict[str, Any]] = {
     "front": {"color": "tab:blue", "marker": "o", "zorder": 3},

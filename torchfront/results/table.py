@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..base.arrays import Floats
-from ..base.storage import PathLike, replacing
+from ..base.storage import replacing
+from ..base.types import PathLike
 
 _SHOWN_ROWS = 15
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

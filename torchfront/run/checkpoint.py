@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ..base.settings import Settings, plain
-from ..base.storage import PathLike, decoding, read, require_format
+from ..base.storage import decoding, read, require_format
 from ..base.trees import map_tensors
+from ..base.types import PathLike
 from ..method.history import History
 from ..models.function import Function
 from ..models.layout import Layout, read_buffers

@@ -1,0 +1,28 @@
+"""The types of the public arguments."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Literal, TypeAlias
+
+import numpy as np
+from torch import Tensor
+
+PathLike: TypeAlias = str | os.PathLike[str]
+Scalar: TypeAlias = Tensor | float
+Vector: TypeAlias = Tensor | np.ndarray | Sequence[float]
+Points: TypeAlias = Vector | Sequence[Vector]
+
+ObjectiveFunction: TypeAlias = Callable[..., Tensor | Sequence[Scalar] | Mapping[str, Scalar]]
+"""A module or a function. It returns a tensor ``[m]``, m scalars, or m scalars by name."""
+
+Batches: TypeAlias = Tensor | Mapping[str, object] | Iterable[object]
+"""The objectives' further arguments, or one or several loaders of them."""
+
+Bound: TypeAlias = Scalar | np.ndarray | Sequence[float | None] | None
+Interval: TypeAlias = tuple[Bound, Bound] | Sequence[Bound]
+Bounds: TypeAlias = Interval | Tensor | np.ndarray | Mapping[str, Interval]
+
+PerObjective: TypeAlias = Vector | Mapping[str, float]
+Sigma: TypeAlias = float | Callable[[int], float]
+SolverName: TypeAlias = Literal["qpth", "native"]
+EvaluatorName: TypeAlias = Literal["auto", "vmap", "loop", "compile"]
