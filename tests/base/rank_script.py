@@ -1,4 +1,4 @@
-"""The script that each rank of test_team.py runs: ``ranks.py SCENARIO FOLDER``."""
+"""The script that each rank of test_ranks.py runs: ``rank_script.py SCENARIO FOLDER``."""
 
 import os
 import sys

@@ -4,12 +4,15 @@ import os
 import socket
 import subprocess
 import sys
+import tempfile
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
 
 from tests.cases import TwoTargets, assert_same_bits, bowls, on_problem, regression
+from tests.processes import exit_code, python_module
 from torchfront import FPD, FPD_NMT
 
 ROOT = Path(__file__).parents[2]
@@ -29,24 +32,17 @@ def torchrun():
 
 def launch(scenario, folder, timeout=60):
     """Return rank 0's exit code and error output."""
-    env = os.environ | LOOPBACK | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    env = LOOPBACK | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
     env |= {"WORLD_SIZE": "2", "TORCHFRONT_TIMEOUT": str(timeout)}
-    command = [sys.executable, "-m", "tests.base.rank_script", scenario, str(folder)]
-    with subprocess.Popen(command, cwd=ROOT, env=env | {"RANK": "1"}) as second:
-        try:
-            first = subprocess.run(
-                command,
-                cwd=ROOT,
-                env=env | {"RANK": "0"},
-                capture_output=True,
-                text=True,
-                timeout=120,
-            )
-            if first.returncode == 0:
-                assert second.wait(60) == 0
-        finally:
-            second.kill()
-    return first.returncode, first.stderr
+    start = partial(python_module, "tests.base.rank_script", scenario, folder)
+    with (
+        tempfile.NamedTemporaryFile("r") as errors,
+        start(environment=env | {"RANK": "1"}) as second,
+        start(environment=env | {"RANK": "0"}, errors=errors.name) as first,
+    ):
+        if exit_code(first) == 0:
+            assert exit_code(second) == 0
+        return first.exitcode, errors.read()
 
 
 def test_ranks_share_the_work_hold_one_front_and_only_the_first_writes(tmp_path):
@@ -75,7 +71,7 @@ def test_ranks_share_the_work_hold_one_front_and_only_the_first_writes(tmp_path)
     ("scenario", "timeout", "message"),
     [
         ("dies", 60, "rank 0 lost contact with another rank"),
-        ("hangs", 8, "rank 0 lost contact with another rank"),
+        ("hangs", 4, "rank 0 lost contact with another rank"),
         ("raises", 60, "rank 1 failed with ZeroDivisionError"),
     ],
 )

@@ -1,5 +1,5 @@
+import os
 import signal
-import subprocess
 import sys
 import time
 
@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 
+from tests.processes import exit_code, python_module
 from torchfront import Front
 from torchfront.cli import main
 from torchfront.cli.target import USER_MODULE
@@ -110,17 +111,12 @@ def test_a_signal_leaves_a_run_that_resumes(number, tmp_path):
         "--solver",
         "native",
     ]
-    # A shell may have started the tests with Ctrl-C ignored.
-    code = (
-        "import signal, sys; from torchfront.cli import main; "
-        "signal.signal(signal.SIGINT, signal.default_int_handler); sys.exit(main())"
-    )
-    with subprocess.Popen([sys.executable, "-c", code, *arguments]) as process:
+    with python_module("tests.cli.interruptible_script", *arguments) as process:
         while not (tmp_path / "out/checkpoint.pt").exists() or saved_step("out") < 2:
-            assert process.poll() is None
+            assert process.is_alive()
             time.sleep(0.02)
-        process.send_signal(number)
-    assert process.returncode == (-number if number == signal.SIGKILL else 128 + number)
+        os.kill(process.pid, number)
+        assert exit_code(process) == (-number if number == signal.SIGKILL else 128 + number)
     assert (tmp_path / "out/front.csv").exists() == (number != signal.SIGKILL)
     step = saved_step("out")
     assert main([*arguments, "--resume", "--steps", "1"]) == 0

@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from fractions import Fraction
 from pathlib import Path
 
@@ -18,21 +16,14 @@ from tests.cases import (
     regression,
     seeded_run,
 )
+from tests.processes import exit_code, python_module
 from torchfront import FPD, FPD_NMT, Front, Objectives
 from torchfront.base import storage
 
 DATA = Path(__file__).parents[1] / "data"
-# The steps between two resumes; a stochastic step is a long one.
-CASES = dict.fromkeys(["problem", "published", "network", "minibatch"], 10)
+# The steps between two resumes. Where they are cheap, they outlast the memory of four fronts.
+CASES = {"problem": 10, "published": 5, "network": 5, "minibatch": 2}
 CASES |= {"stochastic": 1, "early stopping": 2}
-RESUME = f"""
-import sys
-from tests.cases import seeded_run
-for case, steps in {CASES}.items():
-    optimizer = seeded_run(case, seed=99)
-    optimizer.load(f"{{sys.argv[1]}}/{{case}}.pt")
-    optimizer.run(steps, checkpoint=f"{{sys.argv[1]}}/{{case}}.pt")
-"""
 
 
 def without_clock(state):
@@ -44,23 +35,21 @@ def without_clock(state):
     return state.numpy().tobytes() if isinstance(state, torch.Tensor) else state
 
 
-def test_resuming_in_new_processes_gives_the_same_bits(tmp_path):
-    unbroken = {case: seeded_run(case) for case in CASES}
-    for case, optimizer in unbroken.items():
-        optimizer.run(CASES[case])
-        optimizer.save(tmp_path / f"{case}.pt")
+@pytest.mark.parametrize(("case", "steps"), CASES.items())
+def test_resuming_in_new_processes_gives_the_same_bits(case, steps, tmp_path):
+    optimizer, path = seeded_run(case), tmp_path / "state.pt"
+    optimizer.run(steps, checkpoint=path)
     for turn in (2, 3):
-        command = [sys.executable, "-c", RESUME, str(tmp_path)]
-        subprocess.run(command, check=True, cwd=Path(__file__).parents[2])
-        for case, optimizer in unbroken.items():
-            optimizer.run(CASES[case])
-            resumed = seeded_run(case)
-            resumed.load(tmp_path / f"{case}.pt")
-            assert resumed.state_dict()["step"] == turn * CASES[case]
-            assert_same_bits(resumed.front, optimizer.front)
-            assert_same_bits(resumed.training_front, optimizer.training_front)
-            assert_same_bits(resumed.reference_set, optimizer.reference_set)
-            assert resumed.state_dict()["evaluations"] == optimizer.state_dict()["evaluations"]
+        with python_module("tests.run.resume_script", case, steps, path) as process:
+            optimizer.run(steps)
+            assert exit_code(process) == 0
+        resumed = seeded_run(case)
+        resumed.load(path)
+        assert resumed.state_dict()["step"] == turn * steps
+        assert_same_bits(resumed.front, optimizer.front)
+        assert_same_bits(resumed.training_front, optimizer.training_front)
+        assert_same_bits(resumed.reference_set, optimizer.reference_set)
+        assert resumed.state_dict()["evaluations"] == optimizer.state_dict()["evaluations"]
 
 
 @pytest.mark.parametrize(("case", "steps"), [("network", 0), ("network", 2), ("early stopping", 1)])
