@@ -108,3 +108,11 @@ def test_a_mean_over_rows_is_never_measured_on_all_of_them_or_warned_of(monkeypa
     monkeypatch.setattr(batching, "_TRIAL_WORK", 0)
     FPD_NMT(objectives(second), data=LOADERS["shuffled"](rows())).run(1)
     assert sizes == {8, 16, 48}
+
+
+def test_a_zero_for_no_rows_is_found_late_in_a_long_pass(monkeypatch):
+    monkeypatch.setattr(batching, "_TRIAL_WORK", 0)
+    module, (x, y, _) = objectives(SECONDS["masked"]), rows()
+    data = x, y, torch.arange(120) < 96
+    front = FPD_NMT(module, data=LOADERS["list"](data)).front
+    torch.testing.assert_close(front.values[0], plain(front, 0, module, data))

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.utils.data import DataLoader
 
 from tests.cases import TwoTargets, regression
 from torchfront import FPD, Objectives
@@ -51,3 +52,10 @@ def test_a_measure_may_use_numpy():
     front = FPD(model, data=(x, y)).front
     scored = front.evaluate(Objectives(model, lambda m, x: m.net(x).numpy().max()), (x,))
     assert scored.values.item() == pytest.approx(model.net(x).max().item())
+
+
+def test_data_that_cannot_be_seeded_gets_a_warning():
+    rng, (x, y) = np.random.default_rng(0), regression()
+    data = DataLoader(range(50), 25, collate_fn=lambda rows: (x[rows] + rng.random(), y[rows]))
+    with pytest.warns(UserWarning, match="private generators in the model or the data"):
+        FPD(TwoTargets(), data=data)

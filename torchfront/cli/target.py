@@ -2,7 +2,6 @@
 
 import importlib
 import inspect
-import multiprocessing
 import os
 import sys
 from pathlib import Path
@@ -80,19 +79,24 @@ def _execute(path: Path, seed: int) -> dict[str, Any]:
         raise ValueError(f"{path} is saved as UTF-16, which Python cannot read; save it as UTF-8")
     # As under `python file.py`, the file can import its neighbours.
     sys.path.insert(0, str(path.resolve().parent))
-    os.environ[_FILE_VARIABLE] = f"{seed} {path.resolve()}"
+    os.environ.pop(_FILE_VARIABLE, None)
     sys.modules.pop(USER_MODULE, None)
-    return vars(importlib.import_module(USER_MODULE))
+    namespace = vars(importlib.import_module(USER_MODULE))
+    os.environ[_FILE_VARIABLE] = f"{seed} {path.resolve()}"
+    _execute_seeded(str(path.resolve()), seed, namespace)
+    return namespace
 
 
-def execute_in(namespace: dict[str, Any]) -> None:
-    """Run the user's file, here or in a worker, which inherits its name and the seed."""
-    if _FILE_VARIABLE not in os.environ:
-        return
-    seed, path = os.environ[_FILE_VARIABLE].split(" ", 1)
+def execute_in_worker(namespace: dict[str, Any]) -> None:
+    """Run the file that the parent process ran, if there is one."""
+    if _FILE_VARIABLE in os.environ:
+        seed, path = os.environ[_FILE_VARIABLE].split(" ", 1)
+        # A worker keeps its own random numbers, but must make the same data from the same seed.
+        with torch.random.fork_rng(devices=[]):
+            _execute_seeded(path, int(seed), namespace)
+
+
+def _execute_seeded(path: str, seed: int, namespace: dict[str, Any]) -> None:
     namespace["__file__"] = path
-    # A worker keeps its own random numbers, but must make the same data from the same seed.
-    in_worker = multiprocessing.parent_process() is not None
-    with torch.random.fork_rng(devices=[], enabled=in_worker):
-        torch.manual_seed(int(seed))
-        exec(compile(Path(path).read_bytes(), path, "exec", dont_inherit=True), namespace)
+    torch.manual_seed(seed)
+    exec(compile(Path(path).read_bytes(), path, "exec", dont_inherit=True), namespace)

@@ -3,6 +3,6 @@
 A spawned loader worker finds the file's classes by importing this, which runs the file again.
 """
 
-from .target import execute_in
+from .target import execute_in_worker
 
-execute_in(globals())
+execute_in_worker(globals())

@@ -6,7 +6,8 @@ measured on all rows at once where those fit in memory.
 
 from collections.abc import Iterable
 from contextlib import suppress
-from itertools import compress, islice
+from functools import partial
+from itertools import compress, islice, product
 from typing import NamedTuple
 
 import numpy as np
@@ -56,9 +57,11 @@ def settle_scoring(function: Function, data: Data, member: Member, box: Box) -> 
     count = len(seen.rows)
     if count == 1:
         return seen.mean
-    suspects, room = _compare(
-        function, data, member._replace(point=box.nearby(member.point)), count
-    )
+    # An exact zero in only some batches may stand for "no rows here", wherever in the pass it is.
+    zero = seen.values == 0
+    thorough = bool((zero.any(0) & ~zero.all(0)).any())
+    trials = (member._replace(point=box.nearby(member.point)), member)
+    suspects, room = _compare(function, data, trials, thorough)
     suspects |= undefined.any(0) | loader.uneven
     if not suspects.any():
         return seen.mean
@@ -97,38 +100,49 @@ def _pass(
     return _Pass(np.array(values), np.array(rows, dtype=float), np.array(constant))
 
 
-def _compare(function: Function, data: Data, member: Member, count: int) -> tuple[Mask, bool]:
-    """Mark the objectives that differ between some batches and their union; say if all rows fit."""
+class _Comparison(NamedTuple):
+    suspects: Mask
+    """The objectives whose values depend on the batches."""
+    room: bool = False
+    """Whether all rows can be measured in one call."""
+
+
+def _compare(
+    function: Function, data: Data, trials: Iterable[Member], thorough: bool
+) -> _Comparison:
+    """Join some batches, or else split one, at the first of the ``trials`` where that works."""
+    for compare, member in product((partial(_joined, thorough=thorough), _split), trials):
+        with suppress(Exception):  # The batches have other shapes, or the point is out of range.
+            return compare(function, data, member)
+    return _Comparison(np.zeros(len(function.names), dtype=bool))
+
+
+def _joined(function: Function, data: Data, member: Member, thorough: bool) -> _Comparison:
+    count, one = data.epoch_size[0], work_of(function, member.point, data.first_of_training())
+    few = min(count, _TRIAL_BATCHES, _MOST_WORK // one)
+    # Work beyond that of the rows alone, as in a contrastive loss, grows by their square.
+    excess = max(work_of(function, member.point, data.merged(few)) - few * one, 0)
+    square = excess / (few * (few - 1))
+    room = count * one + count**2 * square <= _MOST_WORK
+    some = count if thorough and room else min(count, max(few, _TRIAL_WORK // one))
+    some = some if some**2 * square <= _MOST_WORK else few
+    apart = _pass(function, member, islice(data.fixed_minibatches(), some)).mean
+    together = _pass(function, member, [data.merged(some)]).mean
+    if data.loader and not data.loader.counts_rows:
+        # Ready-made batches that were joined along time, not rows, depend on their order.
+        backwards = _pass(function, member, [data.merged(some, backwards=True)]).mean
+        marked = 10 * abs(backwards - together) > abs(apart - together)
+        if (_differ(backwards, together) & marked).any():
+            return _Comparison(np.zeros(len(function.names), dtype=bool))
+    return _Comparison(_differ(apart, together), room)
+
+
+def _split(function: Function, data: Data, member: Member) -> _Comparison:
     first = data.first_of_training()
-    with suppress(Exception):
-        one = work_of(function, member.point, first)
-        some = min(count, max(_TRIAL_BATCHES, _TRIAL_WORK // one), _MOST_WORK // one)
-        few = min(some, _TRIAL_BATCHES)
-        # Work beyond that of the rows alone, as in a contrastive loss, grows by their square.
-        extra = max(work_of(function, member.point, data.merged(few)) - few * one, 0) / (
-            few * (few - 1)
-        )
-        some = some if some**2 * extra <= _MOST_WORK else few
-        apart = _pass(function, member, islice(data.fixed_minibatches(), some)).mean
-        together = _pass(function, member, [data.merged(some)]).mean
-        if data.loader and not data.loader.counts_rows:
-            # Ready-made batches that were joined along time, not rows, depend on their order.
-            backwards = _pass(function, member, [data.merged(some, backwards=True)]).mean
-            if (
-                _differ(backwards, together)
-                & (10 * abs(backwards - together) > abs(apart - together))
-            ).any():
-                return np.zeros(len(function.names), dtype=bool), False
-        return _differ(apart, together), count * one + count**2 * extra <= _MOST_WORK
-    with suppress(Exception):  # Batches that cannot be joined can often be split.
-        order = torch.arange(count_rows(first.content, "a trial"), device="cpu")
-        halves = [
-            Batch(take_rows(first.content, rows), len(rows)) for rows in order.tensor_split(2)
-        ]
-        return _differ(
-            _pass(function, member, halves).mean, _pass(function, member, [first]).mean
-        ), False
-    return np.zeros(len(function.names), dtype=bool), False
+    order = torch.arange(count_rows(first.content, "a trial"), device="cpu")
+    halves = [Batch(take_rows(first.content, rows), len(rows)) for rows in order.tensor_split(2)]
+    apart, together = (_pass(function, member, batches).mean for batches in (halves, [first]))
+    return _Comparison(_differ(apart, together))
 
 
 def _draws_noise(function: Function, data: Data, member: Member) -> bool:

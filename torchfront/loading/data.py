@@ -100,6 +100,12 @@ class Data:
         with self.epoch(seed=1) as batches:
             return next(batches)
 
+    def first_twice(self) -> tuple[Batch, Batch]:
+        """Return the fixed pass's first batch from two readings, which should be the same."""
+        if self.loader is None:
+            return self.first(), self.first()
+        return self.first_of_training(), self._ready(self.loader.first(read_again=True))
+
     def workers(self, seed: int) -> AbstractContextManager[None]:
         """Keep a loader's workers alive from one epoch to the next."""
         return self.loader.workers(seed) if self.loader else nullcontext()

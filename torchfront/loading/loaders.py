@@ -117,8 +117,9 @@ class Loader:
         """Whether a mean over the batches weighs some rows more than others."""
         return False
 
-    def first(self) -> Batch:
-        return Batch(self._survey.kept[0], self.rows[0])
+    def first(self, read_again: bool = False) -> Batch:
+        kept, rows = self._survey.kept[0], self.rows[0]
+        return Batch(next(self._isolated(seed=0), (kept,))[0] if read_again else kept, rows)
 
     def fixed(self) -> Iterator[Batch]:
         """Yield the same batches, with the same augmentation, whatever is drawn in between."""
@@ -205,12 +206,12 @@ class Loader:
     def _twin(self, persistent: bool) -> Any:
         source = self._source
         if not self._stock:
-            return source
+            return altered(source, persistent_workers=True) if persistent else source
         collate = _Counting(source.collate_fn) if self.counts_rows else source.collate_fn
         return altered(source, collate_fn=collate, persistent_workers=persistent)
 
     def _with_workers(self) -> Any:
-        wanted = self._stock and self._source.num_workers and not self._indexes_tensors
+        wanted = self.fresh and self._source.num_workers and not self._indexes_tensors
         if not wanted or self._workers_seed is None or (self.endless and not self._renews):
             return self._twin(persistent=False)
         if self._workers is None:
@@ -264,10 +265,9 @@ class Combined:
         self.uneven = any(loader.rows != self.rows for loader in self._loaders)
         self.shuffles = all(loader.shuffles for loader in self._loaders)
 
-    def first(self) -> Batch:
-        return Batch(
-            self._joined([loader.first().content for loader in self._loaders]), self.rows[0]
-        )
+    def first(self, read_again: bool = False) -> Batch:
+        contents = [loader.first(read_again).content for loader in self._loaders]
+        return Batch(self._joined(contents), self.rows[0])
 
     def fixed(self) -> Iterator[Batch]:
         return self._side_by_side(Loader.fixed)

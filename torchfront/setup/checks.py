@@ -86,16 +86,15 @@ def _warn_of_untrained(function: Function, strangers: list[list[int]]) -> None:
 def warn_unless_repeatable(function: Function, point: Tensor, data: Data) -> bool:
     """Evaluate one point twice, and say whether the values were the same."""
     values = []
-    for _ in range(2):
-        batch = next(iter(data.batches()))
+    for batch in data.first_twice():
         with function.open():
             function.bind_buffers({})
             values.append(Loop(function).values(point[None], batch))
     if same := torch.allclose(values[0], values[1], rtol=1e-4, atol=0, equal_nan=True):
         return same
     warn(
-        "two evaluations of one point differ, so the front will hold lucky draws; torchfront "
-        "cannot seed private generators",
+        "two evaluations of one point differ, so the front may hold lucky draws and a checkpoint "
+        "will not load; torchfront cannot seed private generators in the model or the data",
     )
     return same
 

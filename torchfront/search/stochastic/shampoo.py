@@ -71,9 +71,8 @@ class Shampoo:
         self._count = t = self._count + 1
         self._gradient.copy_(gradient)
         if not self._box.is_open:
-            self._gradient *= self.point != torch.where(
-                gradient > 0, self._box.lower, self._box.upper
-            )
+            bound = torch.where(gradient > 0, self._box.lower, self._box.upper)
+            self._gradient *= self.point != bound
         gradient = self._gradient
         self._momentum.lerp_(gradient, (1 - _MOMENTUM) / (1 - _MOMENTUM**t))
         self._square.lerp_(gradient.square(), (1 - _SQUARES_MEMORY) / (1 - _SQUARES_MEMORY**t))
@@ -157,7 +156,7 @@ class _Factor:
             return
         scaled.diagonal().add_(_DAMPING)
         try:
-            values, vectors = torch.linalg.eigh(where_float64(scaled))  # MPS lacks it too.
+            values, vectors = torch.linalg.eigh(where_float64(scaled))  # MPS may lack it too.
         except torch.linalg.LinAlgError:  # Many equal eigenvalues can defeat it in float32.
             self._root = scaled.diagonal().pow(-_POWER).diag()
         else:
