@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from .. import problems
-from ..loading.loaders import is_loader
+from ..loading.dataloader import is_loader
 
 USER_MODULE = f"{__package__}.user_file"
 _FILE_VARIABLE = "TORCHFRONT_FILE"

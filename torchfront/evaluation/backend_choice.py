@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..base.warn import warn
-from ..loading.loaders import Batch
+from ..loading.batch import Batch
 from ..models.backends import Backend, Loop, Vectorized
 from ..models.function import Function
 

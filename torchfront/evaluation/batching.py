@@ -17,8 +17,9 @@ from ..base.arrays import Floats, Mask, to_host
 from ..base.box import Box
 from ..base.trees import count_rows, take_rows
 from ..base.warn import warn
+from ..loading.batch import Batch
 from ..loading.data import Data
-from ..loading.loaders import LONGEST_STREAM, STREAM_BATCHES, Batch
+from ..loading.loaders import LONGEST_STREAM, STREAM_BATCHES
 from ..models.backends import Loop
 from ..models.function import Function
 from ..objectives import as_vector

@@ -11,8 +11,8 @@ from ..base.box import Box
 from ..base.budget import Budget
 from ..base.precision import precise
 from ..base.ranks import Ranks
+from ..loading.batch import Batch
 from ..loading.data import Data
-from ..loading.loaders import Batch
 from ..models.backends import Backend, Loop
 from ..models.function import Function
 from ..sets.member import Archive, Member

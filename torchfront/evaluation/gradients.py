@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..base.arrays import Floats
 from ..base.box import Box
-from ..loading.loaders import Batch
+from ..loading.batch import Batch
 from ..models.backends import Backend, Weigh
 from ..models.function import Function
 

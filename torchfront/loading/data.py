@@ -12,7 +12,10 @@ from torch.utils.data import Dataset
 from ..base.arrays import Mask
 from ..base.randomness import seeded
 from ..base.trees import count_rows, take_rows, to_device
-from .loaders import Batch, Combined, Loader, is_loader, several_loaders
+from .batch import Batch
+from .combined import Combined
+from .dataloader import is_loader, several_loaders
+from .loaders import Loader
 
 
 def require_readable(source: Any, label: str) -> None:

@@ -17,7 +17,8 @@ from torch.utils.data import (
 from ..base.randomness import generators_of, seeded
 from ..base.trees import count_rows, map_tensors, take_rows
 from .data import require_readable
-from .loaders import LONGEST_STREAM, altered, has_length, index_sampler, is_loader, several_loaders
+from .dataloader import altered, has_length, index_sampler, is_loader, several_loaders
+from .loaders import LONGEST_STREAM
 
 _LEAST_ROWS = 2
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..base.arrays import Floats, from_host, to_host
 from ..base.signals import signals_held
-from ..loading.loaders import Batch
+from ..loading.batch import Batch
 from ..objectives import Output, as_vector
 from .function import Function
 

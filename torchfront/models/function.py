@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..base.precision import users_autocast
 from ..base.randomness import Noise
 from ..base.trees import map_plain
-from ..loading.loaders import Batch
+from ..loading.batch import Batch
 from ..objectives import Output, objective_names, read_output, require_optimizable
 from ..sets.member import Buffers
 from .arguments import Signature

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
 
+from ..loading.batch import Batch
 from ..loading.data import Data
-from ..loading.loaders import Batch
 from ..sets.member import Member
 from .backends import Loop
 from .function import Function

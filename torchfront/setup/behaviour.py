@@ -11,7 +11,7 @@ from ..base.arrays import Floats
 from ..base.box import Box
 from ..base.randomness import Noise
 from ..base.warn import warn
-from ..loading.loaders import Batch
+from ..loading.batch import Batch
 from ..models.backends import Loop
 from ..models.function import Function
 

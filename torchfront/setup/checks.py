@@ -6,8 +6,8 @@ from torch import Tensor, nn
 from ..base.box import Box
 from ..base.trees import map_plain
 from ..base.warn import warn
+from ..loading.batch import Batch
 from ..loading.data import Data
-from ..loading.loaders import Batch
 from ..models.backends import Loop
 from ..models.function import Function
 from ..models.layout import state_tensors

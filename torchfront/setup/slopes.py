@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..base.arrays import Floats, Mask, to_host
 from ..base.box import Box
-from ..loading.loaders import Batch
+from ..loading.batch import Batch
 from ..models.backends import Loop
 from ..models.function import Function
 

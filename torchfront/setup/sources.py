@@ -12,8 +12,8 @@ from torch.utils.data import DistributedSampler
 from ..base.settings import Settings
 from ..base.trees import count_rows
 from ..loading.data import Data
+from ..loading.dataloader import is_loader, several_loaders
 from ..loading.holdout import hold_out
-from ..loading.loaders import is_loader, several_loaders
 from ..models.backends import Loop
 from ..models.function import Function
 

@@ -10,8 +10,8 @@ from ...base.arrays import Floats
 from ...base.box import Box
 from ...base.budget import Budget
 from ...evaluation.gradients import Gradients
+from ...loading.batch import Batch
 from ...loading.data import Data
-from ...loading.loaders import Batch
 from ..aim import Aim
 
 # Adam's betas. The usual 0.999 would outlast a scout.

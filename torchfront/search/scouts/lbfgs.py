@@ -16,7 +16,7 @@ from ...base.budget import Budget
 from ...base.precision import precise
 from ...directions.dual import dual_value
 from ...evaluation.gradients import GRADIENT_COST, Gradients
-from ...loading.loaders import Batch
+from ...loading.batch import Batch
 from ...sets.dominance import nondominated
 from ..aim import Aim
 from .curvature import Curvature

@@ -15,7 +15,7 @@ from ...base.box import Box
 from ...base.budget import Budget
 from ...base.ranks import Ranks
 from ...evaluation.gradients import GRADIENT_COST, Gradients
-from ...loading.loaders import Batch
+from ...loading.batch import Batch
 from ..mutation import window
 
 # The samples of each stage, and the share of its range that the next stage zooms in on.

@@ -11,8 +11,8 @@ from ...base.arrays import Floats
 from ...base.box import Box
 from ...base.budget import Budget
 from ...evaluation.evaluator import Evaluator
+from ...loading.batch import Batch
 from ...loading.data import Data
-from ...loading.loaders import Batch
 from ...models.backends import Loop
 from ...models.function import Function
 from ...models.norms import Refit

@@ -1,0 +1,63 @@
+"""One loader per task, read as one."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from torch.utils.data import DataLoader
+
+from ..base.trees import map_tensors
+from .batch import Batch
+from .dataloader import several_loaders
+from .loaders import Loader
+
+
+class Combined:
+    """Several loaders side by side. A pass is that of the longest, and the others start over."""
+
+    def __init__(self, source: Any, label: str) -> None:
+        self._source = source
+        self._loaders = [Loader(loader, label) for loader in several_loaders(source)]
+        self.generators = [one for loader in self._loaders for one in loader.generators]
+        self.fresh = True
+        self.counts_rows = all(loader.counts_rows for loader in self._loaders)
+        self._longest = max(self._loaders, key=lambda loader: len(loader.rows))
+        self.rows = self._longest.rows
+        self.endless = any(loader.endless for loader in self._loaders)
+        self.in_memory = all(loader.in_memory for loader in self._loaders)
+        self.uneven = any(loader.rows != self.rows for loader in self._loaders)
+        self.shuffles = all(loader.shuffles for loader in self._loaders)
+
+    def first(self, read_again: bool = False) -> Batch:
+        contents = [loader.first(read_again).content for loader in self._loaders]
+        return Batch(self._joined(contents), self.rows[0])
+
+    def fixed(self) -> Iterator[Batch]:
+        return self._side_by_side(Loader.fixed)
+
+    def epoch(self) -> Iterator[Batch]:
+        return self._side_by_side(Loader.epoch)
+
+    def merged(self, count: int, backwards: bool = False) -> Any:
+        return self._joined([loader.merged(count, backwards) for loader in self._loaders])
+
+    @contextmanager
+    def workers(self, seed: int) -> Iterator[None]:
+        with ExitStack() as stack:
+            for offset, loader in enumerate(self._loaders):
+                stack.enter_context(loader.workers(seed + offset))
+            yield
+
+    def _side_by_side(self, read: Callable[[Loader], Iterator[Batch]]) -> Iterator[Batch]:
+        def again_and_again(loader: Loader) -> Iterator[Batch]:
+            while True:
+                yield from read(loader)
+
+        passes = [read(x) if x is self._longest else again_and_again(x) for x in self._loaders]
+        for batches in zip(*passes, strict=False):
+            rows = batches[self._loaders.index(self._longest)].rows
+            yield Batch(self._joined([batch.content for batch in batches]), rows)
+
+    def _joined(self, contents: list[Any]) -> Any:
+        parts = iter(contents)
+        return map_tensors(lambda _: next(parts), self._source, DataLoader)

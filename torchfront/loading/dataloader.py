@@ -1,0 +1,66 @@
+"""Telling loaders from other data, and looking into torch's DataLoader."""
+
+import copy
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+
+def is_loader(source: Any) -> bool:
+    if several_loaders(source):
+        return True
+    if isinstance(source, list):  # Such as list(loader); a list of tensors is one batch.
+        return bool(source) and all(isinstance(item, tuple | list | Mapping) for item in source)
+    whole = isinstance(source, tuple | Mapping | Tensor | np.ndarray | str)
+    return isinstance(source, Iterable) and not whole
+
+
+def several_loaders(source: Any) -> list[DataLoader]:
+    """Return the loaders in a dict, a tuple or a list of them."""
+    items = source.values() if isinstance(source, Mapping) else source
+    nested = isinstance(source, Mapping | tuple | list)
+    return [item for item in items if isinstance(item, DataLoader)] if nested else []
+
+
+def index_sampler(loader: DataLoader) -> Iterable[Any]:
+    """Return what gives the indices of each batch."""
+    return loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+
+
+def has_length(source: Any) -> bool:
+    try:
+        len(source)
+    except (TypeError, NotImplementedError):
+        return False
+    return True
+
+
+def altered(loader: DataLoader, **options: Any) -> DataLoader:
+    """Return a copy of any class of loader, with some options changed and no workers yet."""
+    twin = copy.copy(loader)
+    # A loader refuses to have its sampler set, since its other options could then disagree.
+    vars(twin).update(options, _iterator=None)
+    return twin
+
+
+class Counting:
+    """A collate function that also tells how many rows it was given."""
+
+    def __init__(self, collate: Callable[[Any], Any]) -> None:
+        self._collate = collate
+
+    def __call__(self, rows: Any) -> tuple[Any, int | None]:
+        return self._collate(rows), len(rows) if isinstance(rows, list) else None
+
+
+def promised_rows(loader: Any) -> Iterator[int | None]:
+    """Yield the sizes that a loader with its own iteration promises, and then None."""
+    if isinstance(loader, DataLoader) and loader.batch_size and has_length(loader.sampler):
+        rows = len(loader.sampler)  # type: ignore[arg-type]
+        for start in range(0, rows, loader.batch_size):
+            yield min(loader.batch_size, rows - start)
+    yield from itertools.repeat(None)
