@@ -288,3 +288,9 @@ def test_a_subclass_may_set_options_of_its_own():
         2,
         None,
     ]
+
+
+def test_a_callback_that_steps_does_not_lift_the_budget():
+    optimizer = FPD(bowls, x0=[3.0])
+    optimizer.run(max_evals=50, callback=lambda report: optimizer.step().step > 10)
+    assert optimizer.stop_reason == "max_evals"

@@ -292,8 +292,11 @@ class FPD:
     def _verdict(
         self, report: StepReport, callback: Callable[[StepReport], object] | None, limits: Limits
     ) -> StopReason | None:
+        state = self._state
         if self._ranks.any(callback is not None and bool(callback(report))):
             return StopReason.CALLBACK
+        if self._state is not state:  # The callback has stepped or loaded, on a budget of its own.
+            limits.renew(self._state)
         reason = limits.reached(self._state)
         stationary = report.stationarity >= -self._settings.sigma_at(report.step - 1)
         return StopReason.CONVERGED if reason is StopReason.STALLED and stationary else reason

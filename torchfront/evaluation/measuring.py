@@ -32,7 +32,7 @@ def measure(
         state = objectives.state_dict()
         layout.require_fit(state, "the module")
         layout = layout if layout.fits_loss_of(objectives) else layout.without_loss()
-        like, size = next(iter(objectives.parameters())), sum(layout.sizes)
+        like, size = members[0].point, sum(layout.sizes)
         like = state.get(layout.names[0][0], like) if layout.names else like
         members = [Member(point[:size].to(like), own) for point, own in members]
     point = members[0].point

@@ -40,22 +40,22 @@ class Function:
         """Of the values. Like the names, it is learnt at the first call."""
         self._objectives = self._call = objectives
         self._device = device
-        self.written: frozenset[str] = frozenset()
-        self._trains = True
+        parts = objectives.modules() if layout and isinstance(objectives, nn.Module) else ()
+        self.in_training = frozenset(part for part in parts if part.training)
+        """The modules that train in training mode: those that the user has in it now."""
         self._compiler_settings: Callable[[], Any] = nullcontext
-        self.host_noise = True
         self._shield: Callable[[Tensor], Tensor] = _alias
-        self._noise = Noise(device, seed=0, host=True)
-        self.adopt(layout)
+        self.layout = layout
+        self.expect(written=(), host_noise=True)
 
     def adopt(self, layout: Layout | None) -> None:
         """Use the frozen parameters and buffers of ``layout`` from now on."""
         module = self._objectives
-        self._swap = Swap(module, layout, self.written) if isinstance(module, nn.Module) else None
-        self.layout = layout
-        state = (
-            state_tensors(module, frozen=True) if layout and isinstance(module, nn.Module) else {}
-        )
+        self.layout, state = layout, {}
+        self._swap: Swap | None = None
+        if isinstance(module, nn.Module):
+            self._swap = Swap(module, layout, self.written, self.in_training)
+            state = state_tensors(module, frozen=True)
         tables = [state[keys[0]]._backward_hooks for keys in layout.names] if layout else []
         self._hooks = {i: list(table.values()) for i, table in enumerate(tables) if table}
 
@@ -86,9 +86,10 @@ class Function:
             host_noise: Whether it draws from Python's or NumPy's generator.
             trains: Whether it runs in training mode at all.
         """
-        self.written, self._trains = frozenset(written), trains
-        self.host_noise = host_noise
-        self._noise = Noise(self._device, seed=0, host=self.host_noise)
+        self.written, self.host_noise = frozenset(written), host_noise
+        self.in_training = self.in_training if trains else frozenset()
+        # The first draw scores members, so trials in training mode have another.
+        self._draws = [Noise(self._device, seed, host_noise) for seed in (0, 1)]
         self.adopt(self.layout)
 
     @property
@@ -99,17 +100,16 @@ class Function:
 
     @contextmanager
     def open(self, noise: int | None = None, training: bool = False) -> Iterator[None]:
-        """Prepare for calls. In eval mode they all draw the same numbers, so F is a function.
+        """Prepare for calls. They all draw the same numbers, so F is a function.
 
         With a ``noise`` seed they draw fresh ones instead. With ``training``, a module whose
         weights are the variables is in the modes that the user set.
         """
         self.require_autograd()
         users = Noise(self._device, host=self.host_noise)
-        training = training and self._trains and self.layout is not None
         swap = self._swap.open(training) if self._swap else nullcontext()
         try:
-            self._rewind = self._noise.apply if noise is None else _nothing
+            self._rewind = self._draws[training].apply if noise is None else _nothing
             if noise is not None:
                 Noise(self._device, noise, self.host_noise).apply()
             with swap, torch.enable_grad(), self._compiler_settings():

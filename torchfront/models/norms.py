@@ -44,7 +44,7 @@ class Refit:
     def __init__(self, function: Function, data: Data) -> None:
         self._function, self._data = function, data
         norms = dict(_norms(function.module, _NormBase)) if function.module else {}
-        self._momenta = {norm: norm.momentum for norm in norms.values() if norm.training}
+        self._momenta = {x: x.momentum for x in norms.values() if x in function.in_training}
         self._statistics = {prefix + name for prefix in norms for name in _STATISTICS}
 
     def passes(self, written: Collection[str]) -> int:

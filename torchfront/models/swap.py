@@ -33,7 +33,13 @@ class Swap:
     say over the modes.
     """
 
-    def __init__(self, module: nn.Module, layout: Layout | None, written: Collection[str]) -> None:
+    def __init__(
+        self,
+        module: nn.Module,
+        layout: Layout | None,
+        written: Collection[str],
+        in_training: Collection[nn.Module],
+    ) -> None:
         """Forward may write to any buffer, and to the frozen parameters named in ``written``."""
         self._modules = [m for m in module.modules() if not isinstance(m, ScriptModule)]
         state, fixed = state_tensors(module, frozen=True), layout.fixed if layout else {}
@@ -57,7 +63,7 @@ class Swap:
             change
             for part in self._modules
             for change in (
-                [((vars(part), "training"), True)] if part.training else _eval_mode(part)
+                [((vars(part), "training"), True)] if part in in_training else _eval_mode(part)
             )
         ]
         recurrent = [part for part in self._modules if isinstance(part, nn.RNNBase)]
@@ -66,7 +72,7 @@ class Swap:
 
     @contextmanager
     def open(self, training: bool = False) -> Iterator[None]:
-        """Put the module on private tensors, in eval mode or else in the modes that it came in."""
+        """Put the module on private tensors, in eval mode but for the parts ``in_training``."""
         changes = self._private + (self._training if training else self._eval)
         slots = [slot for slot, _ in changes] + self._caches
         originals = [(slot, slot[0][slot[1]]) for slot in slots]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import Floats
+from ..base.arrays import Floats, to_host
 from ..base.box import Box
 from ..base.randomness import Noise
 from ..base.warn import warn
@@ -21,7 +21,6 @@ _TOLERANCE = 1e-4
 
 class _Call(NamedTuple):
     values: Floats
-    gradient: Tensor
     written: set[str]
     drawn: set[str]
     """The libraries whose generators moved."""
@@ -32,9 +31,9 @@ class _Call(NamedTuple):
 def observe(function: Function, point: Tensor, batch: Batch, box: Box) -> list[str]:
     """Tell ``function`` what to expect of forward, and return what rules out eval-mode training."""
     function.expect(function.layout.fixed if function.layout else (), host_noise=True)
-    module, trains = function.module, True
+    trains = True
     first = scored = _call(function, point, batch, training=False)
-    if module and any(part.training for part in module.modules()):
+    if function.in_training:
         try:
             first = _call(function, point, batch, training=True)
         except Exception as error:
@@ -50,7 +49,9 @@ def observe(function: Function, point: Tensor, batch: Batch, box: Box) -> list[s
     found = ["draws noise"] if noisy else []
     found += ["writes buffers"] if first.written else []
     if not found and trains and first is not scored:
-        modal = _disagree(first, scored) or _disagree_nearby(function, point, batch, box)
+        modal = _differ(first.values, scored.values) or _disagree_nearby(
+            function, point, batch, box
+        )
         found += ["depends on the training mode"] if modal else []
     drawn = first.drawn | scored.drawn
     function.expect(first.written | scored.written, bool(drawn - {"torch"}), trains)
@@ -61,24 +62,25 @@ def _call(function: Function, point: Tensor, batch: Batch, training: bool, seed:
     with function.open(noise=seed, training=training):
         function.bind_buffers({})
         before = Noise(point.device, host=True)
-        values, gradients = Loop(function).gradients(
-            point[None], batch.copy(), lambda values, rows: np.ones_like(values)
-        )
+        values = to_host(Loop(function).values(point[None], batch.copy()))
         after = Noise(point.device, host=True)
         written = set(function.own_buffers())
-    return _Call(values[0], gradients[0], written, before.differences(after), after)
+    return _Call(values[0], written, before.differences(after), after)
 
 
 def _disagree_nearby(function: Function, point: Tensor, batch: Batch, box: Box) -> bool:
-    """Look again off the start, where a layer of zeros may hide all that comes before it."""
-    nearby = box.nearby(point)
+    """Compare gradients too, off the start, where a layer of zeros may hide all before it."""
+    nearby, loop, found = box.nearby(point), Loop(function), []
     with suppress(Exception):  # The objectives need not be defined there.
-        return _disagree(*(_call(function, nearby, batch, mode) for mode in (True, False)))
+        for training in (True, False):
+            with function.open(noise=1, training=training):
+                found.append(loop.gradient(loop.leaves(nearby.clone()), batch.copy(), np.ones_like))
+        (values, gradient), (eval_values, eval_gradient) = found
+        norm = torch.linalg.vector_norm
+        apart = norm(gradient - eval_gradient) > _TOLERANCE * norm(eval_gradient)
+        return _differ(values, eval_values) or bool(apart)
     return False
 
 
-def _disagree(a: _Call, b: _Call) -> bool:
-    if not np.allclose(a.values, b.values, rtol=_TOLERANCE, atol=0, equal_nan=True):
-        return True
-    norm = torch.linalg.vector_norm
-    return bool(norm(a.gradient - b.gradient) > _TOLERANCE * norm(b.gradient))
+def _differ(a: Floats, b: Floats) -> bool:
+    return not np.allclose(a, b, rtol=_TOLERANCE, atol=0, equal_nan=True)

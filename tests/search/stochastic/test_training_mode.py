@@ -252,3 +252,14 @@ def test_noise_added_in_place_does_not_reach_the_users_data():
     data = regression()
     FPD_NMT(Objectives(nn.Linear(3, 1), losses), data=data).run(1)
     assert torch.equal(data[0], regression()[0])
+
+
+def test_the_mode_is_that_in_which_the_optimizer_was_built():
+    net = nn.Sequential(nn.BatchNorm1d(3), nn.Dropout(0.1), nn.Linear(3, 1))
+    model = TwoTargets(net)
+    steady, disturbed = (FPD_NMT(model, data=regression(), batch_size=10) for _ in range(2))
+    expected = steady.run(1)
+    model.eval()
+    disturbed.load_state_dict(disturbed.state_dict())
+    assert_same_bits(disturbed.run(1), expected)
+    assert not model.training
