@@ -4,7 +4,7 @@ A parity gap is not, nor is a loss over the rows that happen to have a label. Su
 measured on all rows at once where those fit in memory.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from itertools import compress, islice, product
@@ -112,7 +112,8 @@ def _compare(
     function: Function, data: Data, trials: Iterable[Member], thorough: bool
 ) -> _Comparison:
     """Join some batches, or else split one, at the first of the ``trials`` where that works."""
-    for compare, member in product((partial(_joined, thorough=thorough), _split), trials):
+    ways: list[Callable[..., _Comparison]] = [partial(_joined, thorough=thorough), _split]
+    for compare, member in product(ways, trials):
         with suppress(Exception):  # The batches have other shapes, or the point is out of range.
             return compare(function, data, member)
     return _Comparison(np.zeros(len(function.names), dtype=bool))

@@ -60,7 +60,8 @@ class NoSearch(Search):
 
     def begin(self, state: State, rng: np.random.Generator) -> None:
         if pilot_is_due(self._pilot, state):
-            rounds, whole = [], True
+            rounds: list[PilotRound] = []
+            whole = True
             if self._reference is None:
                 rounds, whole = self._pilot.run(state.history.front, state.pool, rng)
             state = after_pilot(state, rounds, whole, self._reference)
