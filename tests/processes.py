@@ -10,19 +10,21 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["torchfront", "qpth.qp", "torch.fx.experimental.symbolic_shapes"])
 
 
-def _main(module, arguments, environment, folder, errors):
+def _main(module, arguments, environment, folder, output):
     os.environ.update(environment)
     os.chdir(folder)
     sys.argv = [module, *arguments]
-    if errors:
-        sys.stderr = open(errors, "w", buffering=1)  # noqa: SIM115
+    if output:
+        file = os.open(output, os.O_WRONLY | os.O_APPEND | os.O_CREAT)
+        for descriptor in (1, 2):
+            os.dup2(file, descriptor)
     runpy.run_module(module, run_name="__main__")
 
 
 @contextmanager
-def python_module(module, *arguments, environment=None, errors=None):
-    """Start ``python -m module``, with any error output in ``errors``, and kill it at the end."""
-    details = module, list(map(str, arguments)), environment or {}, os.getcwd(), errors
+def python_module(module, *arguments, environment=None, output=None):
+    """Start ``python -m module``, which prints to the file ``output``, and kill it at the end."""
+    details = module, list(map(str, arguments)), environment or {}, os.getcwd(), output
     process = _CONTEXT.Process(target=_main, args=details)
     process.start()
     try:

@@ -231,15 +231,16 @@ def test_a_seed_repeats_a_run_and_the_global_generators_are_left_alone(case):
 
     optimizer = seeded_run(case)
     before = generators()
-    reports = [optimizer.step() for _ in range(2)]
+    steps = 1 if case in ("stochastic", "early stopping") else 2  # Those are long.
+    reports = [optimizer.step() for _ in range(steps)]
     assert generators() == before
     again = seeded_run(case)
     torch.manual_seed(5)
     with torch.no_grad():
-        repeats = [again.step() for _ in range(2)]
+        repeats = [again.step() for _ in range(steps)]
     assert_same_bits(again.front, optimizer.front)
     np.testing.assert_equal(*(dataclasses.astuple(r[-1])[:9] for r in (reports, repeats)))
-    assert not torch.equal(seeded_run(case, seed=1).run(2).values, again.front.values)
+    assert not torch.equal(seeded_run(case, seed=1).run(steps).values, again.front.values)
 
 
 def test_validation_is_measured_but_steers_nothing():

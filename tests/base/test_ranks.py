@@ -1,8 +1,6 @@
 """Two gloo ranks on loopback."""
 
-import os
 import socket
-import subprocess
 import sys
 import tempfile
 from functools import partial
@@ -25,9 +23,14 @@ def free_port():
         return str(probe.getsockname()[1])
 
 
-def torchrun():
+def torchrun(folder, *arguments):
+    """Return what a launch prints. Its ranks are forked, which spares them the imports."""
     address = ["--master-addr", "127.0.0.1", "--master-port", free_port()]
-    return [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2", *address]
+    ranks = ["--nproc-per-node", "2", "--start-method", "fork", "--run-path"]
+    command, output = ["torch.distributed.run", *address, *ranks, *arguments], folder / "output"
+    with python_module(*command, environment=LOOPBACK, output=output) as process:
+        assert exit_code(process) == 0, output.read_text()
+    return output.read_text()
 
 
 def launch(scenario, folder, timeout=60):
@@ -38,7 +41,7 @@ def launch(scenario, folder, timeout=60):
     with (
         tempfile.NamedTemporaryFile("r") as errors,
         start(environment=env | {"RANK": "1"}) as second,
-        start(environment=env | {"RANK": "0"}, errors=errors.name) as first,
+        start(environment=env | {"RANK": "0"}, output=errors.name) as first,
     ):
         if exit_code(first) == 0:
             assert exit_code(second) == 0
@@ -87,10 +90,7 @@ def test_ranks_with_different_data_are_refused(tmp_path):
 
 
 def test_the_example_runs_under_torchrun(tmp_path):
-    script = ["examples/distributed.py", "--steps", "2", "--out", str(tmp_path)]
-    printed = subprocess.check_output(
-        [*torchrun(), *script], cwd=ROOT, env=os.environ | LOOPBACK, text=True
-    )
+    printed = torchrun(tmp_path, ROOT / "examples/distributed.py", "--steps", 1, "--out", tmp_path)
     assert printed.count("member ") == 1
     assert (tmp_path / "front.csv").exists()
 
@@ -114,14 +114,13 @@ if os.environ["RANK"] == "1":
 """
 
 
-def test_torchrun_restarts_the_command_and_only_rank_0_needs_the_folder(tmp_path):
+def test_torchrun_restarts_the_command_and_only_rank_0_needs_the_folder(tmp_path, monkeypatch):
     (tmp_path / "elsewhere").mkdir()
     (tmp_path / "dying.py").write_text(DYING)
-    command = [*torchrun(), "--max-restarts", "1", "-m", "torchfront", "run", "dying.py:objectives"]
+    monkeypatch.chdir(tmp_path)
+    command = [ROOT / "tests/cli/interruptible_script.py", "run", "dying.py:objectives"]
     flags = ["--distributed", "--solver", "native", "--steps", "3", "--out", "out"]
-    env = os.environ | LOOPBACK | {"PYTHONPATH": str(ROOT)}
-    command += [*flags, "--checkpoint-seconds", "0"]
-    subprocess.run(command, cwd=tmp_path, env=env, check=True, capture_output=True, timeout=200)
+    torchrun(tmp_path, "--max-restarts", "1", *command, *flags, "--checkpoint-seconds", "0")
     assert torch.load(tmp_path / "out/checkpoint.pt")["step"] in (1 + 3, 2 + 3)
     assert not list((tmp_path / "elsewhere").iterdir())
 

@@ -6,4 +6,5 @@ import sys
 from torchfront.cli import main
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-sys.exit(main())
+if code := main():
+    sys.exit(code)

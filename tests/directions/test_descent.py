@@ -1,10 +1,14 @@
-import contextlib
 import functools
+import importlib.util
+import itertools
 import warnings
 
+import clarabel
 import numpy as np
+import osqp
 import pytest
 import torch
+from scipy import sparse
 
 from torchfront import descent_direction
 from torchfront.directions import simplex
@@ -48,36 +52,38 @@ def primal_thetas(kind, m, n, bounded):
 
 
 def primal_theta(jacobian, low, high):
-    """Return the least value at a feasible direction that two of cvxpy's solvers find.
+    """Return the least value at a feasible direction that Clarabel and OSQP find.
 
     Interior points are imprecise on degenerate instances, and OSQP on badly scaled ones.
     """
-    import cvxpy as cp
-
     # θ is on the scale of the shortest gradient, so the solvers' tolerances must be too.
-    norms = np.linalg.norm(jacobian, axis=1).clip(min=1e-3)
-    unit, below, above = norms.min(), np.isfinite(low), np.isfinite(high)
-    d, t = cp.Variable(len(low)), cp.Variable()
-    constraints = [(jacobian / norms[:, None]) @ d <= t * (unit / norms)]
-    if below.any():
-        constraints += [d[below] >= low[below] / unit, d[above] <= high[above] / unit]
-    problem = cp.Problem(cp.Minimize(t + cp.sum_squares(d) / 2), constraints)
-    values = [0.0]
-    for options in (
-        {"solver": "CLARABEL", "tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13},
-        {"solver": "OSQP", "eps_abs": 1e-10, "eps_rel": 1e-10, "polishing": True},
-    ):
-        with contextlib.suppress(cp.SolverError):
-            problem.solve(**options)
-            direction = (unit * d.value).clip(low, high)
-            values.append((jacobian @ direction).max() + direction @ direction / 2)
-    return min(values)
+    norms, n = np.linalg.norm(jacobian, axis=1).clip(min=1e-3), len(low)
+    unit, eye = norms.min(), np.eye(n, n + 1)
+    # The variables are d and t; minimise |d|² / 2 + t subject to rows @ (d, t) <= limits.
+    rows = np.vstack([np.c_[jacobian, np.full(len(norms), -unit)] / norms[:, None], -eye, eye])
+    limits = np.r_[np.zeros(len(norms)), -low / unit, high / unit]
+    rows, limits = sparse.csc_matrix(rows[np.isfinite(limits)]), limits[np.isfinite(limits)]
+    square, linear = sparse.csc_matrix(eye.T @ eye), np.eye(n + 1)[-1]
+
+    settings, cones = clarabel.DefaultSettings(), [clarabel.NonnegativeConeT(len(limits))]
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-13
+    first = clarabel.DefaultSolver(square, linear, rows, limits, cones, settings).solve()
+    second, options = osqp.OSQP(), {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 10_000}
+    below = np.full_like(limits, -np.inf)
+    second.setup(square, linear, rows, below, limits, polishing=True, verbose=False, **options)
+    answers = [first.x, second.solve(raise_error=False).x]
+    directions = [(unit * np.array(x[:n], dtype=float)).clip(low, high) for x in answers]
+    return np.nanmin([0.0, *((jacobian @ d).max() + d @ d / 2 for d in directions)])
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("m", range(1, 11))
-def test_theta_is_that_of_the_primal(solver, kind, m):
-    for n, bounds in [(3, None), (3, box(3)), (20, None), (20, box(20))]:
+def test_theta_is_that_of_the_primal(kind, m):
+    # Both solvers are in one test, so that one process computes the oracle once for both.
+    solvers = ["native", *(["qpth"] if importlib.util.find_spec("qpth") else [])]
+    cases = [(3, None), (3, box(3)), (20, None), (20, box(20))]
+    for solver, (n, bounds) in itertools.product(solvers, cases):
         jacobians, x = instances(kind, m, n)
         directions, theta = (t.numpy() for t in descent_direction(jacobians, x, bounds, solver))
         expected = primal_thetas(kind, m, n, bounds is not None)

@@ -156,7 +156,7 @@ def test_a_model_trains_and_is_left_as_it_was(name, batched, device):
     source = DataLoader(TensorDataset(*regression(30)), 16, shuffle=True) if batched else data
     optimizer = FPD_NMT(model, data=source, max_points=10)
     start = optimizer.front.values
-    front = optimizer.run(1 if batched else 2)
+    front = optimizer.run(max_evals=120 if batched else 160)
     assert fingerprint(model) == before
     assert (front.values.amin(0) < 0.9 * start).all()
     for member in (0, -1):
@@ -276,7 +276,8 @@ def test_a_compiled_model_gives_the_loops_front_and_is_traced_once_a_mode(traini
     model = TwoTargets(around(nn.BatchNorm1d(4), nn.Dropout())).train(training)
     before = fingerprint(model)
     compiled, plain = (
-        FPD_NMT(model, data=regression(), evaluator=name).run(2) for name in ("compile", "loop")
+        FPD_NMT(model, data=regression(), evaluator=name).run(max_evals=200)
+        for name in ("compile", "loop")
     )
     torch.testing.assert_close(compiled.values, plain.values)
     assert len(graphs) == 1 + training

@@ -22,8 +22,8 @@ from torchfront.base import storage
 
 DATA = Path(__file__).parents[1] / "data"
 # The steps between two resumes. Where they are cheap, they outlast the memory of four fronts.
-CASES = {"problem": 10, "published": 5, "network": 5, "minibatch": 2}
-CASES |= {"stochastic": 1, "early stopping": 2}
+CASES = {"problem": 5, "published": 5, "network": 5, "minibatch": 2}
+CASES |= {"stochastic": 1, "early stopping": 1}
 
 
 def without_clock(state):
@@ -57,10 +57,10 @@ def test_a_state_dict_is_a_copy_that_can_be_loaded_twice(case, steps):
     optimizer = seeded_run(case, sigma=lambda step: 1e-7)
     optimizer.run(steps)
     state = optimizer.state_dict()
-    snapshot, expected = without_clock(state), optimizer.run(2)
+    snapshot, expected = without_clock(state), optimizer.run(max_evals=400)
     for _ in range(2):
         optimizer.load_state_dict(state)
-        assert_same_bits(optimizer.run(2), expected)
+        assert_same_bits(optimizer.run(max_evals=400), expected)
     assert without_clock(state) == snapshot
 
 

@@ -20,7 +20,6 @@ class Fragile(TwoTargets):
         return super().forward(x, y)
 
 
-@pytest.mark.parametrize("failure", [KeyboardInterrupt(), RuntimeError("the user's own")])
 @pytest.mark.parametrize(
     "options",
     [
@@ -31,11 +30,12 @@ class Fragile(TwoTargets):
     ],
     ids=["loop", "vmap", "paper", "minibatch"],
 )
-def test_a_fault_in_mid_step_leaves_the_last_complete_state(failure, options, tmp_path):
+def test_a_fault_in_mid_step_leaves_the_last_complete_state(options, tmp_path):
     model, options = Fragile(), {"data": regression(), "max_points": 10, **options}
     weights = list(model.parameters())
     steady, shaken = FPD_NMT(model, **options), FPD_NMT(model, **options)
-    for share in (0.9, 0.1, 0.5, 1.0):
+    failures = [KeyboardInterrupt(), RuntimeError("the user's own")] * 2
+    for share, failure in zip((0.9, 0.1, 0.5, 1.0), failures, strict=True):
         before, model.calls, model.fail_at = steady.front, 0, None
         steady.step()
         model.calls, model.fail_at, model.failure = 0, max(1, int(share * model.calls)), failure

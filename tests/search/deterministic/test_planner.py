@@ -53,7 +53,9 @@ def test_a_concave_front_is_filled():
 def test_the_search_beats_the_papers_steps_at_equal_evaluations(name):
     truth = problems.get(name, n=10).pareto_front()
     ours, papers = (
-        metrics.share(on_problem(name, 10, search=search).run(max_evals=8000).values, truth)
+        metrics.share(
+            on_problem(name, 10, search=search, solver="native").run(max_evals=8000).values, truth
+        )
         for search in ("auto", None)
     )
     assert ours > max(papers, 0.95)
@@ -127,7 +129,9 @@ def dtlz2(m):
 
 @pytest.mark.parametrize(("m", "position"), [(3, 0.05), (4, 0.2), (5, 0.5)])
 def test_a_concave_front_of_many_objectives_is_not_cut_short(m, position):
-    front = FPD_NMT(dtlz2(m), x0=[position] * (m - 1) + [0.6] * 5, bounds=(0, 1)).run(24)
+    front = FPD_NMT(
+        dtlz2(m), x0=[position] * (m - 1) + [0.6] * 5, bounds=(0, 1), solver="native"
+    ).run(24)
     assert (front.values.amax(0) > 0.95).all()
 
 

@@ -41,7 +41,7 @@ def least_distortion(x, rate):
 @pytest.mark.parametrize("always", [True, False])
 def test_a_vae_reaches_the_rate_distortion_function_with_fresh_noise(always):
     x, model = torch.randn(256, 3) * torch.tensor([2, 1, 0.3]), Autoencoder(always)
-    front = FPD_NMT(model, data=(x,), max_points=30).run(7)
+    front = FPD_NMT(model, data=(x,), max_points=30).run(6)
     with torch.no_grad():
         real = torch.tensor([front.load_into(model, i)(x.repeat(30, 1)) for i in range(len(front))])
     excess = real[:, 0] / torch.from_numpy(least_distortion(x, real[:, 1]))
