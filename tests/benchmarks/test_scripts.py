@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from benchmarks import author, kills, scaling, speed
+from benchmarks import ablation, author, kills, scaling, speed
 from benchmarks.races import Lap, Yardstick, race
-from torchfront import metrics, problems
+from torchfront import FPD_NMT, metrics, problems
+from torchfront.search.deterministic.effort import Kind
 
 
 def test_the_yardstick_gives_the_public_share():
@@ -47,3 +48,12 @@ def test_every_member_of_the_scaling_benchmark_takes_a_step(m):
 
 def test_a_killed_run_resumes(tmp_path):
     assert kills.trial(tmp_path, delay=0.2)[2]
+
+
+def test_an_ablation_sends_no_scout_of_its_kind():
+    problem = problems.ZDT_1(5)
+    with ablation.without_kind("end"):
+        optimizer = FPD_NMT(problem, x0=problem.x0, bounds=problem.bounds)
+    optimizer.run(2)
+    launches = optimizer.state_dict()["effort"]["launches"]
+    assert launches[Kind.END] == 0 < launches[Kind.GAP]
