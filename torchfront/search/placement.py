@@ -15,7 +15,7 @@ _TILT, _GAP_TILT = 0.1, 0.02
 _LEAN = 0.5
 # How far, as shares of the region, an end lets the other objectives rise.
 _END_SLACK = (0.3, 0.9)
-_END_TILTS = (-2.5, -1.0)
+END_TILTS = (-2.5, -1.0)
 # The share of gap scouts that aim between neighbours, and where between them.
 _BETWEEN, _BETWEEN_AT = 0.8, (0.3, 0.7)
 # Gap scouts are up to ten to this power sharper, since gaps differ in size.
@@ -39,7 +39,7 @@ def ends(
     turn: int,
     region: Region,
     rng: np.random.Generator,
-    tilts: tuple[float, float] = _END_TILTS,
+    tilts: tuple[float, float] = END_TILTS,
 ) -> Aim:
     """Aim at the best values of some objectives, letting the others rise towards the reference.
 

@@ -263,3 +263,15 @@ def test_the_mode_is_that_in_which_the_optimizer_was_built():
     disturbed.load_state_dict(disturbed.state_dict())
     assert_same_bits(disturbed.run(1), expected)
     assert not model.training
+
+
+def test_an_end_gets_past_a_penalty_that_is_flat_at_the_start():
+    torch.manual_seed(1)
+    x, model = torch.randn(400, 4), nn.Linear(4, 1)
+    nn.init.zeros_(model.weight)
+
+    def losses(net, x):
+        return (net(x) - x.sum(1, keepdim=True)).square().mean(), net.weight[0, 0] ** 4
+
+    front = FPD_NMT(Objectives(model, losses), data=(x,), batch_size=100).run(1)
+    assert front.values[:, 0].min() < 0.1  # It is 0 at best, and 1 while that weight stays at 0.

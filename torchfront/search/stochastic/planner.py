@@ -39,7 +39,10 @@ _LEAST_UNIT = 0.05
 _SLOWEST_BRANCH = 0.25
 # The powers of ten between which an end still weighs the other objectives. On new data, an end
 # gains from what they share.
-_END_TILTS = (-2, -0.3)
+_HELD_OUT_TILTS = (-2, -0.3)
+# On the training rows it does not, and a first visit must get past a range that the pilot saw far
+# too short, as it does for a squared penalty.
+_FARTHEST_TILT = -5
 # Noisy values would swing a sharper aim from one objective to the other.
 _GAP_SOFTENING = 0.3
 # The share of blends between any two members. Those average out noise rather than fill a gap.
@@ -133,8 +136,10 @@ class Planner:
     def _aim(self, goal: int, region: Region, first: bool) -> Aim:
         """Aim at the end of objective ``goal``, or after the last objective at a gap."""
         if goal < len(region.scale):
-            # The first visit goes all the way, to show how wide the front is.
-            tilts = (_END_TILTS[0],) * 2 if first else _END_TILTS
+            held_out = self._plan.rates.decay > 0
+            tilts = _HELD_OUT_TILTS if held_out else placement.END_TILTS
+            if first:  # It goes all the way, to show how wide the front is.
+                tilts = (tilts[0] if held_out else _FARTHEST_TILT,) * 2
             return placement.ends(1, goal, region, self._rng, tilts)
         aim = placement.gaps(1, self._inside.values, region, self._rng)
         return aim._replace(sharpness=_GAP_SOFTENING * aim.sharpness)
