@@ -1,0 +1,1 @@
+"""Physics-informed networks: the knee's distance from a known solution."""
