@@ -1,0 +1,1 @@
+"""Other people's test problems, against pymoo's evolutionary methods."""
