@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.harness import print_table, warm_up
+from benchmarks.harness import other_checkout, print_table, warm_up
 from benchmarks.races import Lap, Yardstick, race
-from torchfront import problems
+from torchfront import FPD_NMT, problems
 
 PATIENCE = 20.0
 TARGET = 0.995
@@ -29,10 +29,28 @@ class Result(NamedTuple):
     published_seconds: float
 
 
-def measure(row: dict[str, str], seeds: int) -> Result:
-    problem = problems.get(row["problem"], n=int(row["n"]))
+def _read(row: dict[str, str]) -> tuple[problems.Problem, Yardstick]:
     ideal, nadir = (np.array(row[key].split(), dtype=float) for key in ("ideal", "nadir"))
     yardstick = Yardstick(ideal, nadir, float(row["true_hypervolume"]))
+    return problems.get(row["problem"], n=int(row["n"])), yardstick
+
+
+def compare(rows: list[dict[str, str]], seeds: int, other: type[FPD_NMT]) -> None:
+    """Time the defaults against another version's, run by run in turns."""
+    seconds = np.empty((len(rows), seeds, 2))
+    for i, seed, which in np.ndindex(seconds.shape):
+        (problem, yardstick), target = _read(rows[i]), TARGET * float(rows[i]["nmt_share"])
+        limits = {"seconds": PATIENCE, "target": target, "build": (FPD_NMT, other)[which]}
+        end = race(problem, "defaults", yardstick, seed=seed, **limits)[-1]
+        seconds[i, seed, which] = end.seconds if end.share >= target else PATIENCE
+    medians = np.median(seconds, axis=1)
+    ours, theirs = np.median(medians, axis=0)
+    print(f"Median seconds: {ours:.3f} against {theirs:.3f}, a ratio of {ours / theirs:.2f}")
+    print(f"Median of the rows' ratios: {np.median(medians[:, 0] / medians[:, 1]):.2f}")
+
+
+def measure(row: dict[str, str], seeds: int) -> Result:
+    problem, yardstick = _read(row)
     share, budget = float(row["nmt_share"]), int(row["nmt_evals"])
 
     def arrival(method: str, seeds: int, evaluations: float = np.inf) -> Lap:
@@ -58,10 +76,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", default=problems.names())
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--against", type=Path, help="another checkout, to compare times with")
     args = parser.parse_args(argv)
     warm_up()
     with (Path(__file__).parent / "data" / "baselines.csv").open() as file:
         rows = [row for row in csv.DictReader(file) if row["problem"] in args.problems]
+    if args.against:
+        compare(rows, args.seeds, other_checkout(args.against).FPD_NMT)
+        return
     results = [measure(row, args.seeds) for row in rows]
     print_table(Result._fields, results)
 

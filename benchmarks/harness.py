@@ -1,10 +1,13 @@
 """What the benchmarks share: fresh processes, peak memory and tables."""
 
+import importlib.util
 import multiprocessing
 import resource
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -17,6 +20,15 @@ def warm_up(threads: int = 1) -> None:
     torch.set_num_threads(threads)
     problem = torchfront.problems.CEC09_8(5)
     torchfront.FPD_NMT(problem, x0=problem.x0, bounds=problem.bounds).run(2, progress=False)
+
+
+def other_checkout(folder: Path) -> ModuleType:
+    """Import the torchfront of another checkout beside this one, so that runs can take turns."""
+    spec = importlib.util.spec_from_file_location("other", folder / "torchfront" / "__init__.py")
+    assert spec is not None and spec.loader is not None
+    module = sys.modules["other"] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
 
 
 def isolated(function: Callable[..., Any], *arguments: Any) -> Any:

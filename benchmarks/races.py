@@ -72,12 +72,13 @@ def race(
     seconds: float = np.inf,
     evaluations: float = np.inf,
     target: float = np.inf,
+    build: type[FPD_NMT] = FPD_NMT,
 ) -> list[Lap]:
     """Run until a budget ends or the share reaches ``target``. Budgets include the set-up."""
     if method == "NSGA-II":
         return _nsga2(problem, yardstick, seed, seconds)
     x0, clock = problem.x0, _Clock(yardstick)
-    optimizer = FPD_NMT(problem, x0=x0, bounds=problem.bounds, seed=seed, **METHODS[method])
+    optimizer = build(problem, x0=x0, bounds=problem.bounds, seed=seed, **METHODS[method])
 
     def record(report: StepReport) -> bool:
         return clock.lap(report.evaluations, lambda: optimizer.front.values.numpy()) >= target
