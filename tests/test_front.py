@@ -118,3 +118,8 @@ def test_plots_show_names_as_they_are(m, tmp_path):
 def test_printing_gives_a_table(bent):
     assert str(bent).splitlines()[:2] == ["member  loss   gap", "     0     0  1000"]
     assert str(front_of(np.ones((40, 2)))).endswith("(15 of 40 members)")
+
+
+def test_the_knee_of_losses_that_span_decades_is_the_corner_of_the_l():
+    values = torch.tensor([[1e-20, 0.2], [1e-9, 1e-3], [1e-7, 1e-8], [1e-3, 1e-10], [50, 1e-14]])
+    assert front_of(values).knee() == front_of(values * torch.tensor([1e-5, 1e3])).knee() == 2

@@ -40,6 +40,7 @@ class Front:
         *,
         _layout: Layout | None = None,
         _buffers: Sequence[Buffers] | None = None,
+        _loss_weights: Floats | None = None,
     ) -> None:
         if points.ndim != 2 or values.shape != (len(points), len(names)) or len(points) == 0:
             raise ValueError(
@@ -47,7 +48,7 @@ class Front:
                 f"got {list(points.shape)} and {list(values.shape)}"
             )
         self.points, self.values, self.names = points, values, tuple(map(str, names))
-        self._layout = _layout
+        self._layout, self._loss_weights = _layout, _loss_weights
         self._buffers = [{}] * len(points) if _buffers is None else list(_buffers)
 
     def __len__(self) -> int:
@@ -67,9 +68,10 @@ class Front:
         """Return the index of the best compromise, whatever the objectives' units.
 
         With each objective's range over the front mapped to [0, 1], this is the member that
-        alone dominates the most volume below 1.1.
+        alone dominates the most volume below 1.1. Where losses fall together, as a physics-informed
+        network's do, their ranges mean nothing: it is then the least sum of the scaled losses.
         """
-        return choice.knee(self._values)
+        return choice.knee(self._values, self._loss_weights)
 
     def select(self, weights: PerObjective) -> int:
         """Return the index of the member that fits ``weights``, a sequence or a dict by name.
@@ -123,7 +125,14 @@ class Front:
         members = list(map(Member, self.points, self._buffers))
         values, names = measure(objectives, data, members, self._layout)
         values = values.to(self.points.device)
-        return Front(self.points, values, names, _layout=self._layout, _buffers=self._buffers)
+        return Front(
+            self.points,
+            values,
+            names,
+            _layout=self._layout,
+            _buffers=self._buffers,
+            _loss_weights=self._loss_weights if names == self.names else None,
+        )
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw the front and return the matplotlib figure; with a ``path``, also save it."""
@@ -148,6 +157,7 @@ class Front:
             "values": self.values.cpu(),
             "layout": self._layout and self._layout.encode(),
             "buffers": map_tensors(Tensor.cpu, self._buffers),
+            "loss_weights": None if self._loss_weights is None else self._loss_weights.tolist(),
         }
         write(content, path)
 
@@ -161,8 +171,14 @@ class Front:
             points, buffers = content["points"], None
             if content["version"] > 1:
                 buffers = read_buffers(content["buffers"], len(points), layout, points.device)
+            names, weights = content["names"], content.get("loss_weights")
             return cls(
-                points, content["values"], content["names"], _layout=layout, _buffers=buffers
+                points,
+                content["values"],
+                names,
+                _layout=layout,
+                _buffers=buffers,
+                _loss_weights=weights and per_objective(weights, names, "loss_weights"),
             )
 
     @property

@@ -71,6 +71,35 @@ def read_output(output: Any, names: tuple[str, ...], like: Tensor) -> Output:
     return [_scalar(value, name, like) for name, value in zip(names, output, strict=True)]
 
 
+def read_rows(output: Any, names: tuple[str, ...], count: int) -> Output:
+    """Check the answer to a batch of ``count`` points: ``[N, m]``, or m tensors ``[N]``."""
+    if isinstance(output, Tensor) and output.shape == (count, len(names)):
+        return output
+    if isinstance(output, Mapping):
+        by_name = {str(key): value for key, value in output.items()}
+        output = [by_name.get(name) for name in names] if len(by_name) == len(names) else None
+    if isinstance(output, list | tuple) and len(output) == len(names):
+        shapes = (count,), (count, 1)
+        if all(isinstance(column, Tensor) and column.shape in shapes for column in output):
+            return [column.reshape(count) for column in output]
+    raise ValueError(
+        f"for a batch of {count} points, the objectives must return a tensor "
+        f"[{count}, {len(names)}], or {len(names)} tensors [{count}]"
+    )
+
+
+def only_row(output: Any) -> Any:
+    """Return the answer to a batch of one point as the answer to that point."""
+    if not isinstance(output, Tensor):
+        return output
+    if output.ndim != 2 or len(output) != 1:
+        raise ValueError(
+            "with evaluator='batched' the objectives must map [N, n] to [N, m], but for one point "
+            f"they gave shape {list(output.shape)}"
+        )
+    return output[0]
+
+
 def as_vector(output: Output) -> Tensor:
     return output if isinstance(output, Tensor) else torch.stack(output, dim=-1)
 

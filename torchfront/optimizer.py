@@ -332,6 +332,7 @@ class FPD:
             function.names,
             _layout=function.layout,
             _buffers=[member.buffers for member in archive.members],
+            _loss_weights=self._state.loss_weights,
         )
 
 
@@ -368,7 +369,8 @@ class FPD_NMT(FPD):
         search: ``"auto"`` adds scouts to each iteration; None is the paper's steps alone.
         solver: ``"qpth"`` (the default where it is installed) or ``"native"``.
         evaluator: ``"vmap"``, ``"loop"``, or ``"auto"`` to choose between them by the size of the
-            model; ``"compile"`` is the loop under ``torch.compile``.
+            model; ``"compile"`` is the loop under ``torch.compile``. ``"batched"`` passes many
+            points ``[N, n]`` at once, which ``"auto"`` also does where it is seen to work.
         log_dir: A folder for TensorBoard.
         seed: Seeds the search. The global generators are left alone.
         distributed: Share the work among the ranks of ``torchrun``.

@@ -32,3 +32,14 @@ def test_rows_beyond_the_reference_go_first_and_the_farthest_before_the_nearer()
 def test_a_lead_of_one_rounding_error_protects_no_outlier():
     values = np.array([[np.nextafter(0.3, 0), 5], [0.3, 1], [0.6, 0.5], [1, 0]])
     assert thin(values, 3, np.array([9.0, 9])).tolist() == [1, 2, 3]
+
+
+def test_many_objectives_are_thinned_as_well_as_by_exact_contributions():
+    values = np.abs(np.random.default_rng(0).standard_normal((80, 5)))
+    values /= np.linalg.norm(values, axis=1, keepdims=True)
+    exact, reference = values, np.full(5, 1.2)
+    while len(exact) > 24:
+        exact = np.delete(exact, moocore.hv_contributions(exact, ref=reference).argmin(), 0)
+    found = values[thin(values, 24, reference)]
+    volumes = [moocore.hypervolume(front, ref=reference) for front in (found, exact)]
+    assert volumes[0] > 0.98 * volumes[1]

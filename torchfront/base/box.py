@@ -43,6 +43,11 @@ class Box:
         """Whether no variable has any bound."""
         return bool((self.lower.isinf() & self.upper.isinf()).all())
 
+    @cached_property
+    def is_closed(self) -> bool:
+        """Whether every variable has both bounds."""
+        return bool((self.upper - self.lower).isfinite().all())
+
     def clamp(self, points: Tensor) -> Tensor:
         """Project ``points [N, n]`` on the box."""
         return points if self.is_open else points.clamp(self.lower, self.upper)

@@ -19,6 +19,10 @@ class Budget:
     def spend(self, evaluations: float) -> None:
         self._used += evaluations
 
+    def take_back_to(self, used: float) -> None:
+        """Forget the evaluations of work that has to be done again."""
+        self._used = used
+
     def fall_short_of_time(self) -> None:
         """Note that the time left is too little for any useful work, which ends the run."""
         self._short_of_time = True

@@ -2,6 +2,7 @@
 
 import math
 import os
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -16,6 +17,7 @@ def device_memory(device: torch.device) -> float:
     return math.inf
 
 
+@cache  # Reading it takes a millisecond, and a growing front asks often.
 def container_limit(root: Path = Path("/")) -> float:
     """Return the tightest memory limit, in bytes, of this process's cgroups and their parents."""
     groups, files = root / "sys/fs/cgroup", set()

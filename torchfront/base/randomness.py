@@ -3,6 +3,7 @@
 import random
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,7 +27,7 @@ class Noise:
         if host and seed is None:
             self._host = random.getstate(), np.random.get_state()
         elif host:
-            self._host = random.Random(seed).getstate(), np.random.RandomState(seed).get_state()
+            self._host = _host_states(seed)
         if seed is not None:
             for where in dict.fromkeys([torch.device("cpu"), device]):
                 self._states.append(torch.Generator(where).manual_seed(seed).get_state())
@@ -50,6 +51,11 @@ class Noise:
             same["python"] = self._host[0] == other._host[0]
             same["numpy"] = all(map(np.array_equal, self._host[1], other._host[1]))
         return {name for name in same if not same[name]}
+
+
+@lru_cache(maxsize=8)
+def _host_states(seed: int) -> tuple[Any, ...]:
+    return random.Random(seed).getstate(), np.random.RandomState(seed).get_state()
 
 
 @contextmanager

@@ -4,9 +4,11 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
+
+from .types import EvaluatorName
 
 AS_PUBLISHED: dict[str, Any] = {"search": None, "max_points": None, "wave_size": 1}
 
@@ -47,7 +49,7 @@ class Settings:
         if self.max_points is not None:
             require_whole("max_points", self.max_points, 2)
         _require_choice("search", self.search, ("auto", None))
-        _require_choice("evaluator", self.evaluator, ("auto", "vmap", "loop", "compile"))
+        _require_choice("evaluator", self.evaluator, get_args(EvaluatorName))
         _require_choice("all_subsets", self.all_subsets, (False, True))
         _require_choice("early_stopping", self.early_stopping, (False, True))
         if self.batch_size is not None:

@@ -6,6 +6,7 @@ Hessian ``-J_F J_Fᵀ`` over the unclipped coordinates F. Everything here is flo
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,8 @@ Room = tuple[Tensor, Tensor] | None
 """Lower and upper bounds ``[N, n]`` on the directions, or None."""
 
 _ROUNDS = 200
+# Where gradients differ by a hundred decades the gap may never close, but q soon stops rising.
+_IDLE_ROUNDS = 5
 _GAP = 1e-10
 _ROUNDING = 16 * torch.finfo(torch.float64).eps
 
@@ -62,18 +65,23 @@ def solve_dual(jacobians: Tensor, room: Room, solver: str) -> Dual:
     weights = torch.nn.functional.one_hot(corner, m).to(jacobians.dtype)
     result = Dual(weights.clone(), theta, torch.full_like(theta, m == 1, dtype=torch.bool))
     rows = torch.arange(count, device=jacobians.device)
+    # On a segment the root search that follows is exact. Elsewhere, further iterations take time
+    # and save no round.
+    rough = partial(qpth_step, iterations=0 if m == 2 else 3)
+    idle = torch.zeros_like(rows)
     for round_ in range(_ROUNDS if m > 1 else 0):
         gradients = combine(weights, jacobians)
         theta, slope, hessian, certified = _expand(jacobians, weights, gradients, room)
+        idle[rows] = torch.where(theta > result.theta[rows], 0, idle[rows] + 1)
         result.weights[rows], result.theta[rows], result.certified[rows] = weights, theta, certified
-        left = (~certified & theta.isfinite()).nonzero()[:, 0]
+        left = (~certified & theta.isfinite() & (idle[rows] < _IDLE_ROUNDS)).nonzero()[:, 0]
         if len(left) == 0:
             break
         if len(left) < len(rows):
             rows, jacobians, weights = rows[left], jacobians[left], weights[left]
             gradients, slope, hessian = gradients[left], slope[left], hessian[left]
             room = None if room is None else (room[0][left], room[1][left])
-        quadratic = qpth_step if solver == "qpth" and round_ == 0 else native_step
+        quadratic = rough if solver == "qpth" and round_ == 0 else native_step
         step = _newton_step(jacobians, weights, slope, hessian, quadratic)
         weights = _advance(jacobians, weights, gradients, step, room)
     return result

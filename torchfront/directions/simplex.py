@@ -6,6 +6,7 @@ Both solvers take ``curvature [N, m, m]`` with a unit diagonal, and ``slope``, `
 """
 
 import importlib.util
+import math
 import warnings
 from contextlib import suppress
 from functools import cache
@@ -39,17 +40,21 @@ def _qp_function() -> Any:
     return QPFunction
 
 
-def qpth_step(curvature: Tensor, slope: Tensor, normal: Tensor, start: Tensor) -> Tensor:
-    """Solve with one call of qpth's interior-point method. The answer may be inexact."""
-    m = slope.shape[1]
-    eye = torch.eye(m, dtype=slope.dtype, device=slope.device)
-    # On a segment the root search that follows is exact, so a rough answer is enough.
-    solve = _qp_function()(eps=1e-10, verbose=-1, maxIter=2 if m == 2 else 8, check_Q_spd=False)
+def qpth_step(
+    curvature: Tensor, slope: Tensor, normal: Tensor, start: Tensor, iterations: int = 8
+) -> Tensor:
+    """Solve with one call of qpth's interior-point method. The answer may be inexact.
+
+    Without ``iterations`` it is qpth's start point, which all but ignores the inequalities.
+    """
+    eye = torch.eye(slope.shape[1], dtype=slope.dtype, device=slope.device)
+    # The start is a least-squares fit of the inequalities, in which small rows count for little.
+    tolerance, size = (1e-10, 1.0) if iterations else (math.inf, 1e-3)
+    solve = _qp_function()(eps=tolerance, verbose=-1, maxIter=max(iterations, 1), check_Q_spd=False)
     step = None
     with signals_held(), suppress(RuntimeError):  # qpth catches even KeyboardInterrupt.
-        step = solve(
-            curvature + 1e-7 * eye, -slope, -eye, start, normal[:, None], slope.new_zeros(1)
-        )
+        signs = -size * eye, size * start
+        step = solve(curvature + 1e-7 * eye, -slope, *signs, normal[:, None], slope.new_zeros(1))
     # qpth raises, or returns nothing, when a single member's factorisation fails.
     return torch.zeros_like(slope) if step is None else step
 

@@ -3,24 +3,29 @@
 import warnings
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.arrays import from_host
+from ..base.box import Box
 from ..base.warn import warn
 from ..loading.batch import Batch
-from ..models.backends import Backend, Loop, Vectorized
+from ..models.backends import Backend, Batched, Loop, Vectorized
 from ..models.function import Function
 
 # Work is counted in the elements that one evaluation saves for its backward pass. It is the same
 # on every run, which a timing would not be. Below the limit, call overhead outweighs arithmetic.
 _VMAP_WORK = 100_000
-_CHUNK_WORK = 2**21
+_CHUNK_WORK, _CHEAP_WORK = 2**21, 2**11
 
 
 class Choice(NamedTuple):
     backend: Backend
     work: int
     """Of one evaluation."""
+    cheap: bool = False
+    """Whether this is a function of x that takes about as long for dozens of points as for one."""
 
     @property
     def vectorized(self) -> bool:
@@ -43,7 +48,12 @@ def work_of(function: Function, point: Tensor, batch: Batch) -> int:
 
 
 def choose_backend(
-    function: Function, point: Tensor, batch: Batch, evaluator: str, values_only: bool = False
+    function: Function,
+    point: Tensor,
+    batch: Batch,
+    box: Box,
+    evaluator: str,
+    values_only: bool = False,
 ) -> Choice:
     """Return the backend for the ``evaluator`` setting.
 
@@ -53,6 +63,7 @@ def choose_backend(
     with function.open():
         values = loop.values(point[None], batch)
     work = work_of(function, point, batch)
+    chunk = max(2, _CHUNK_WORK // work)
     if evaluator == "compile":
         function.compile()
     with function.open():
@@ -60,11 +71,53 @@ def choose_backend(
             (loop.values if values_only else loop.jacobians)(point[None], batch)
         if evaluator in ("loop", "compile") or (evaluator == "auto" and work > _VMAP_WORK):
             return Choice(loop, work)
-        vectorized = Vectorized(function, max(2, _CHUNK_WORK // work))
-        refusal = _refusal(vectorized, point, batch, values[0], values_only)
+        # Only values that may become members' are checked against a single point's.
+        batched = evaluator != "vmap" and function.layout is None and not values_only
+        if batched and (refusal := _batch_refusal(function, point, batch, box)):
+            if evaluator == "batched":
+                raise ValueError(f"evaluator='batched' cannot be used: {refusal}")
+            batched = False
+        vectorized = Vectorized(function, chunk)
+        refusal = _refusal(vectorized, point, batch, values[0], values_only or batched)
     if refusal and evaluator == "vmap":
         warn(f"vmap cannot run these objectives, using the loop: {refusal}")
-    return Choice(loop if refusal else vectorized, work)
+    single = loop if refusal else vectorized
+    cheap = function.layout is None and work <= _CHEAP_WORK and (batched or not refusal)
+    return Choice(Batched(function, chunk, single) if batched else single, work, cheap)
+
+
+def _batch_refusal(function: Function, point: Tensor, batch: Batch, box: Box) -> str:
+    """Say why a batch of points does not reproduce the loop, or return an empty string."""
+    # With as many rows as variables or objectives, a wrong axis would fit.
+    count = min({2, 3, 4} - {len(point), len(function.names)})
+    points = torch.stack([point, *(box.nearby(point, share=0.1 / i) for i in range(1, count))])
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            function.on_rows(points.clone(), batch)
+            loop = Loop(function)
+            found = _probe(Batched(function, count, loop), points, batch)
+            expected = _probe(loop, points, batch)
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    if all(map(agree, found, expected)):
+        return ""
+    return (
+        "the objectives give other values or gradients for a point in a batch than for that point "
+        "alone; look for a reduction that lacks dim=-1"
+    )
+
+
+def agree(found: Tensor, expected: Tensor) -> bool:
+    """Compare two tables ``[N, k]`` up to the rounding by which kernels differ."""
+    tolerance = torch.finfo(found.dtype).eps ** 0.6
+    sizes = expected.nan_to_num(0, 0, 0).abs().amax(0)
+    close = (found - expected).abs() <= tolerance * sizes
+    return bool((close | ~(found.isfinite() | expected.isfinite())).all())
+
+
+def _probe(backend: Backend, points: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+    values, gradients = backend.gradients(points, batch, lambda found, _: np.ones_like(found))
+    return from_host(values, points), gradients.mT
 
 
 def _refusal(

@@ -13,10 +13,10 @@ from ..base.precision import precise
 from ..base.ranks import Ranks
 from ..loading.batch import Batch
 from ..loading.data import Data
-from ..models.backends import Backend, Loop
+from ..models.backends import Backend, Batched, Loop
 from ..models.function import Function
 from ..sets.member import Archive, Member
-from .backend_choice import Choice
+from .backend_choice import Choice, agree
 
 Measure = Callable[[Tensor, Batch], Tensor]
 
@@ -71,6 +71,15 @@ class Evaluator:
             jacobians[rows] = retaken
             self._budget.spend(len(rows) * (1 + keep_infinite))
         return jacobians
+
+    def confirms(self, points: Tensor, values: Floats) -> bool:
+        """Check values that came from a batch of points. If they are wrong, batches end."""
+        backend = self._backend
+        if not (isinstance(backend, Batched) and backend.trusted and len(points)):
+            return True
+        alone = self._in_chunks(backend.single.values, points)
+        backend.trusted = not self._ranks.any(not agree(from_host(values, alone), alone))
+        return backend.trusted
 
     def score(self, members: Sequence[Member]) -> Archive:
         """Measure members on their own buffers: counted and shared, whatever the budget."""

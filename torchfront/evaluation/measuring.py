@@ -23,7 +23,11 @@ from .evaluator import Evaluator
 
 @without_autocast()
 def measure(
-    objectives: Callable[..., Any], source: Any, members: list[Member], layout: Layout | None
+    objectives: Callable[..., Any],
+    source: Any,
+    members: list[Member],
+    layout: Layout | None,
+    rows_only: bool = False,
 ) -> tuple[Tensor, tuple[str, ...]]:
     """Return the values ``[N, m]`` and their names."""
     if layout:
@@ -39,7 +43,7 @@ def measure(
     data, box, alone = Data(source, point.device), Box.parse(None, point), Ranks()
 
     def attempt(tracked: bool, keep_graph: bool) -> tuple[Tensor, tuple[str, ...]]:
-        function = Function(objectives, layout, point.device, scoring=True, tracked=tracked)
+        function = Function(objectives, layout, point.device, True, tracked, rows_only)
         function.expect(set().union(*(own for _, own in members)), host_noise=True)
         function.copy_data()
         loop, hooks = Loop(function, tracked), torch.autograd.graph.saved_tensors_hooks
@@ -53,6 +57,10 @@ def measure(
     for tracked, keep_graph in ((True, False), (True, True)):
         try:
             return attempt(tracked, keep_graph)
+        except IndexError:
+            if layout or rows_only:
+                raise
+            return measure(objectives, source, members, layout, rows_only=True)  # As in x[:, 0].
         except RuntimeError as error:
             if "grad" not in str(error):
                 raise

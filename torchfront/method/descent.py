@@ -91,7 +91,8 @@ class Descent:
         """Step from each z_p along its partial descent directions, to values below ``reach``."""
         pool, settings = self._pool, self._settings
         members = candidates.among(members[(pool.values[members] <= reach).all(1)])
-        members = self._stationarity.differentiate(members, pool)
+        if len(members := self._stationarity.differentiate(members, pool)) == 0:
+            return
         groups = subsets(pool.values.shape[1], settings.all_subsets)
         per_member = sum(map(len, groups)) * len(self._box.lower)
         size = max(1, _EXPLORATION_ELEMENTS // per_member)

@@ -19,7 +19,8 @@ Test = Callable[[Floats, Indices, Floats], Mask]
 
 _SMALLEST_STEP = 1e-7  # As in the author's code.
 # Under vmap, this many trials cost about as much as one.
-_LADDER_ROWS = 8
+_LADDER_ROWS = 24
+_FIRST_RUNGS = 3
 
 
 class Steps(NamedTuple):
@@ -58,7 +59,8 @@ class LineSearch:
         ranks: int,
     ) -> None:
         self._evaluator, self._box, self._budget, self._settings = evaluator, box, budget, settings
-        self._ranks, self._free_rows = ranks, _LADDER_ROWS if vectorized else ranks
+        self._first_rungs = max(ranks, _FIRST_RUNGS if vectorized else 1)
+        self._free_rows = _LADDER_ROWS if vectorized else ranks
 
     def backtrack(self, origins: Tensor, directions: Tensor, test: Test) -> Steps:
         """Find for each row the largest step ``alpha0 * delta**h`` that passes ``test``.
@@ -103,4 +105,4 @@ class LineSearch:
         """
         if self._settings.search is None:
             return 1
-        return max(1, min(tried + self._ranks, self._free_rows // len(waiting)))
+        return max(1, min(tried + self._first_rungs, self._free_rows // len(waiting)))

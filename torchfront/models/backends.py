@@ -1,10 +1,11 @@
-"""Two ways to evaluate many points on one batch: a plain autograd loop, and vmap.
+"""Three ways to evaluate many points on one batch: a loop, vmap, and the objectives' own batches.
 
-Both are called inside ``Function.open``.
+All are called inside ``Function.open``.
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from contextlib import suppress
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from ..loading.batch import Batch
 from ..objectives import Output, as_vector
 from .function import Function
 
+T = TypeVar("T")
 Weigh = Callable[[Floats, slice], Floats]
 """Given the values of some rows of the points, return the weights of their objectives."""
 
@@ -122,6 +124,43 @@ class Vectorized:
 
         with signals_held():
             return torch.vmap(one, randomness="same")(points)
+
+
+class Batched(Vectorized):
+    """All points in one call of objectives that take ``[N, n]``.
+
+    A check cannot show that they keep the rows apart everywhere. So ``single`` measures each new
+    member again, and if they differ, points go one by one from then on.
+    """
+
+    def __init__(self, function: Function, chunk: int, single: Backend) -> None:
+        super().__init__(function, chunk)
+        self.single, self._loop, self.trusted = single, Loop(function), True
+
+    def values(self, points: Tensor, batch: Batch) -> Tensor:
+        return self._either(super().values, self.single.values, points, batch)
+
+    def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
+        return self._either(super().jacobians, self._loop.jacobians, points, batch)
+
+    def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
+        return self._either(super().gradients, self._loop.gradients, points, batch, weigh)
+
+    def _either(self, batched: Callable[..., T], single: Callable[..., T], *arguments: Any) -> T:
+        if self.trusted:
+            with suppress(_Refused):
+                return batched(*arguments)
+        return single(*arguments)
+
+    def _forward(self, points: Tensor, batch: Batch) -> Output:
+        try:
+            return self._function.on_rows(points, batch)
+        except Exception as error:  # If the fault is not the batch's, ``single`` meets it too.
+            raise _Refused from error
+
+
+class _Refused(Exception):
+    pass
 
 
 def _pull_back(

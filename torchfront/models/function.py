@@ -12,7 +12,14 @@ from ..base.precision import users_autocast
 from ..base.randomness import Noise
 from ..base.trees import map_plain
 from ..loading.batch import Batch
-from ..objectives import Output, objective_names, read_output, require_optimizable
+from ..objectives import (
+    Output,
+    objective_names,
+    only_row,
+    read_output,
+    read_rows,
+    require_optimizable,
+)
 from ..sets.member import Buffers
 from .arguments import Signature
 from .layout import Layout, state_tensors
@@ -29,12 +36,14 @@ class Function:
         device: torch.device,
         scoring: bool = False,
         tracked: bool = True,
+        rows_only: bool = False,
     ) -> None:
         """With ``scoring``, the answers are only measured, so a single one is enough.
 
-        Without ``tracked``, the variables require no gradient.
+        Without ``tracked``, the variables require no gradient. With ``rows_only``, a single point
+        is passed as a batch of one.
         """
-        self._scoring, self.tracked = scoring, tracked
+        self._scoring, self.tracked, self._rows_only = scoring, tracked, rows_only
         self.names: tuple[str, ...] = ()
         self.dtype = torch.float64
         """Of the values. Like the names, it is learnt at the first call."""
@@ -151,9 +160,24 @@ class Function:
         """Make a call that would otherwise compile the module again, for a changed attribute."""
         return self._evaluate(self._objectives, variables, batch)
 
+    def on_rows(self, points: Tensor, batch: Batch) -> Output:
+        """Pass ``points [N, n]`` as they are. The objectives may or may not keep them apart."""
+        return read_rows(self._answer(self._call, [points], batch), self.names, len(points))
+
     def _evaluate(
         self, call: Callable[..., Any], variables: Sequence[Tensor], batch: Batch
     ) -> Output:
+        if self._rows_only:
+            output = only_row(self._answer(call, [variables[0][None]], batch))
+        else:
+            output = self._answer(call, variables, batch)
+        if not self.names:
+            self.names = objective_names(output)
+            if not self._scoring:
+                self.dtype = require_optimizable(read_output(output, self.names, variables[0]))
+        return read_output(output, self.names, variables[0])
+
+    def _answer(self, call: Callable[..., Any], variables: Sequence[Tensor], batch: Batch) -> Any:
         args, kwargs = (
             self._signature.spread(map_plain(self._shield, batch.content))
             if batch.content
@@ -165,12 +189,7 @@ class Function:
         else:
             args = (variables[0], *args)
         with users_autocast():
-            output = call(*args, **kwargs)
-        if not self.names:
-            self.names = objective_names(output)
-            if not self._scoring:
-                self.dtype = require_optimizable(read_output(output, self.names, variables[0]))
-        return read_output(output, self.names, variables[0])
+            return call(*args, **kwargs)
 
     @cached_property
     def _signature(self) -> Signature:

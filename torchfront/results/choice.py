@@ -10,10 +10,26 @@ from ..base.settings import require_number
 from ..objectives import objective_index
 from ..sets.dominance import nondominated
 
+# A front hugs its axes if some member's losses, as shares of the largest, add up to less than this.
+_HUGGING = 0.01
 
-def knee(values: Floats) -> int:
+
+def knee(values: Floats, loss_weights: Floats | None) -> int:
     rows, units = _contenders(values)
+    if loss_weights is None and hugs_axes(values[rows]):
+        loss_weights = _inverse_sizes(values[rows])
+    if loss_weights is not None:
+        return int(rows[(values[rows] @ loss_weights).argmin()])
     return int(rows[np.log(1.1 - units).sum(1).argmax()])
+
+
+def hugs_axes(values: Floats) -> bool:
+    """Whether these are losses that some member brings close to zero all at once."""
+    return bool((values >= 0).all() and (values @ _inverse_sizes(values)).min() < _HUGGING)
+
+
+def _inverse_sizes(values: Floats) -> Floats:
+    return 1 / np.where((largest := values.max(0)) > 0, largest, 1)
 
 
 def select(values: Floats, weights: Floats) -> int:

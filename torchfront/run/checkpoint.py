@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.precision import has_float64
 from ..base.settings import Settings, plain
 from ..base.storage import decoding, read, require_format
 from ..base.trees import map_tensors
@@ -13,6 +14,7 @@ from ..base.types import PathLike
 from ..method.history import History
 from ..models.function import Function
 from ..models.layout import Layout, read_buffers
+from ..search.deterministic.depth import Depth
 from ..search.deterministic.effort import Effort
 from ..search.deterministic.planner import SearchState
 from ..search.scouts.protocol import Carryover
@@ -57,6 +59,7 @@ def encode(state: State, function: Function, settings: Settings) -> dict[str, An
         "points": pool.points[live],
         "jacobians": pool.jacobians(differentiated),
         "scout_tensors": map_tensors(torch.clone, state.search.carryover.tensors),
+        "depth": state.search.depth and map_tensors(torch.clone, vars(state.search.depth)),
         "buffers": map_tensors(torch.clone, pool.buffers(live)),
         "early_stopping": bool(settings.early_stopping),
         "validation": _encode_archive(state.validation) if state.validation else None,
@@ -133,7 +136,11 @@ def _state(content: Any, points: Tensor, layout: Layout | None, m: int) -> State
         seed=int(content["seed"]),
         pool=pool,
         history=History(fronts, members[host("reference_set")], host("nadir")),
-        search=SearchState(Effort(**host("effort")), Carryover(host("scout_notes"), tensors)),
+        search=SearchState(
+            Effort(**host("effort")),
+            Carryover(host("scout_notes"), tensors),
+            content.get("depth") and _decode_depth(content["depth"], points.device),
+        ),
         region=content["frame"] and Region(**host("frame")),
         indicator=content["gauge"] and Indicator(**host("gauge")),
         piloted=bool(content["piloted"]),
@@ -143,6 +150,17 @@ def _state(content: Any, points: Tensor, layout: Layout | None, m: int) -> State
         and _decode_archive(content["validation"], layout, points, m),
         plan=content["plan"] and _decode_plan(content["plan"], layout, points, m),
     )
+
+
+def _decode_depth(content: Any, device: torch.device) -> Depth:
+    point = content["point"].to(device, copy=True)
+    # A float64 matrix stays on the CPU where the device cannot hold it.
+    curvature = [
+        part.to(device if part.dtype == point.dtype or has_float64(device) else "cpu", copy=True)
+        for part in content["curvature"]
+    ]
+    arrays = _on_host({name: content[name] for name in ("sizes", "tilts", "path")})
+    return Depth(**{**content, **arrays, "point": point, "curvature": curvature})
 
 
 def _encode_archive(archive: Archive) -> dict[str, Any]:

@@ -7,11 +7,13 @@ import numpy as np
 from ..base.arrays import Floats, Indices
 from ..base.settings import Settings
 from ..evaluation.gradients import Gradients
+from ..search.deterministic.depth import DeepScout
 from ..search.deterministic.effort import floors
 from ..search.deterministic.formation import Formation
 from ..search.deterministic.launches import Launcher
 from ..search.deterministic.pilot import Pilot
 from ..search.deterministic.planner import Planner
+from ..search.scouts.lbfgs import Lbfgs
 from ..search.scouts.sweep import Sweep
 from .parts import Parts
 from .searches import Search, after_pilot, pilot_is_due, scouts_for
@@ -25,18 +27,23 @@ class DeterministicSearch(Search):
         gradients = Gradients(function, parts.choice.backend, box)
         sweep = Sweep(gradients, parts.data.first(), box, budget, parts.ranks)
         self._pilot, self._in_batches = Pilot(scouts, budget), parts.data.in_batches
+        lbfgs = Lbfgs(gradients, parts.data.first(), box, budget)
+        deep = DeepScout(lbfgs, function.layout is not None, budget, parts.ranks)
         self._planner = Planner(
             scouts,
-            Launcher(sweep, box),
+            None if self._in_batches else deep,
+            Launcher(sweep, box, mutates=function.layout is None),
             Formation(scouts, parts.choice, parts.ranks.size, budget),
             parts.evaluator,
             budget,
             floors(function.layout is not None, function.has_hooks, self._in_batches),
+            widens=box.is_closed and function.layout is None,
         )
 
     def begin(self, state: State, rng: np.random.Generator) -> None:
         pool, known = state.pool, state.history.front
-        if pilot_is_due(self._pilot, state):
+        self._piloting = pilot_is_due(self._pilot, state)
+        if self._piloting:
             rounds, whole = self._pilot.run(known, pool, rng)
             state = after_pilot(state, rounds, whole, self._reference)
             region, search = state.region, state.search
@@ -50,7 +57,8 @@ class DeterministicSearch(Search):
 
     @property
     def reach(self) -> Floats:
-        return self.region.reach
+        """A pilot has just descended each objective alone, which leaves nothing to explore."""
+        return np.full_like(self.region.reach, -np.inf) if self._piloting else self.region.reach
 
     def choose(self, front: Indices) -> Indices | None:
         """On a long loader each evaluation is a pass, so the paper's steps save up for a turn."""
@@ -59,6 +67,6 @@ class DeterministicSearch(Search):
         return self._planner.members_to_process()
 
     def extend(self, candidates: Indices) -> Indices:
-        candidates = self._planner.extend(candidates)
-        self.state = replace(self.state, search=self._planner.state)
+        candidates = self._planner.extend(candidates, self.state.history.nadir)
+        self.state = replace(self.state, search=self._planner.state, region=self._planner.region)
         return super().extend(candidates)

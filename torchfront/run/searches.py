@@ -47,8 +47,8 @@ class Search:
         return candidates
 
     def cap(self, members: Indices) -> Indices:
-        values = self.state.pool.values[members]
-        return members[thin(values, self._max_points, self.region.cap_reference)]
+        values, weights = self.state.pool.values[members], self.state.loss_weights
+        return members[thin(values, self._max_points, self.region.cap_reference, weights)]
 
 
 class NoSearch(Search):
@@ -77,7 +77,7 @@ def scouts_for(parts: Parts) -> Scouts:
         adam = Adam(gradients, data, box, budget)
         return Minibatch(adam, parts.evaluator, data.epoch_size, budget, parts.ranks)
     lbfgs = Lbfgs(gradients, data.first(), box, budget)
-    return FullBatch(lbfgs, parts.choice.work, len(box.lower), budget, parts.ranks)
+    return FullBatch(lbfgs, parts.choice, box, budget, parts.ranks)
 
 
 def pilot_is_due(pilot: Pilot, state: State) -> bool:

@@ -55,6 +55,12 @@ class State:
     plan: Plan | None
     """What the stochastic search hands to its next step."""
 
+    @property
+    def loss_weights(self) -> Floats | None:
+        """The weights under which the losses fell together, if they did."""
+        depth = self.search.depth
+        return depth.weights if depth and depth.fell_together else None
+
     def result(self, early_stopping: bool) -> Floats:
         """Return the values of the front that the run would give."""
         if early_stopping and self.validation:

@@ -21,6 +21,9 @@ from .state import Indicator, State
 from .stochastic import StochasticSearch
 from .validation import validated
 
+# Where losses fall together, the volume hides their progress. This factor on their sum counts too.
+_DEEPER = 0.99
+
 
 class Stall(NamedTuple):
     """When a front has stopped improving."""
@@ -48,7 +51,7 @@ class Step:
             parts.validator,
             parts.stochastic,
         )
-        self._budget, self._settings = budget, settings
+        self._evaluator, self._budget, self._settings = evaluator, budget, settings
         stationarity = Stationarity(evaluator, box, budget, ranks, settings)
         line_search = LineSearch(
             evaluator, box, budget, settings, parts.choice.vectorized, ranks.size
@@ -68,6 +71,10 @@ class Step:
             search.begin(replace(state, pool=pool), np.random.default_rng([state.seed, state.step]))
             self._descent.begin(pool, settings.sigma_at(state.step))
             history = iterate(state.history, pool, self._descent, search, settings.memory)
+        new = np.setdiff1d(history.live, state.history.live)
+        if not self._evaluator.confirms(pool.points[new], pool.values[new]):
+            self._budget.take_back_to(state.evaluations)
+            return self(state)
         state = replace(search.state, history=history)
         if self._validator:
             state = validated(state, self._validator, settings.max_points)
@@ -85,6 +92,8 @@ class Step:
         now, then = region.volume(values), region.volume(state.record)
         size = now if self._stochastic else min(now, (region.scale / region.width).prod())
         improved = now - then > self.stall.gain * size
+        if (weights := state.loss_weights) is not None:
+            improved |= (values @ weights).min() < _DEEPER * (state.record @ weights).min()
         # A noisy first front says little about where later ones will lie.
         close = len(values) > 1 and not self._stochastic
         return replace(

@@ -28,6 +28,12 @@ class Aim(NamedTuple):
         return cls(target, sharpness * np.ones((len(target), 1)), inverse, tilt * inverse)
 
     @classmethod
+    def weighted(cls, weights: Floats) -> "Aim":
+        """Aim at a plain weighted sum. The smooth maximum is then a negligible constant."""
+        zeros = np.zeros_like(weights)
+        return cls(zeros, np.full((len(weights), 1), 1e300), zeros, weights)
+
+    @classmethod
     def join(cls, aims: list["Aim"]) -> "Aim":
         return cls(*(np.concatenate(column) for column in zip(*aims, strict=True)))
 

@@ -55,6 +55,12 @@ def ends(
     return Aim.of(region.ideal + slack * ~kept, region.scale, _SHARP, tilt)
 
 
+def corners(free: Indices, region: Region) -> Aim:
+    """Improve all objectives from wherever a scout starts, but let its ``free`` one rise."""
+    rises = np.arange(len(region.scale)) == free[:, None]
+    return Aim.of(np.where(rises, np.inf, np.nan), region.scale, _SHARP, _TILT * ~rises)
+
+
 def gaps(count: int, values: Floats, region: Region, rng: np.random.Generator) -> Aim:
     """Aim between neighbours, or now and then anywhere, since some holes have no neighbours."""
     m = len(region.scale)

@@ -7,6 +7,8 @@ from ..base.arrays import Floats, Mask
 
 _DIRECT_PAIRS = 30_000
 _BLOCK = 2048
+# The least gain for each unit of loss that counts as a trade.
+_LEAST_RATE = 1e-4
 
 
 def nondominated(values: Floats) -> Mask:
@@ -14,6 +16,12 @@ def nondominated(values: Floats) -> Mask:
     if len(values) < 2:
         return np.ones(len(values), dtype=bool)
     return moocore.is_nondominated(values[::-1])[::-1]
+
+
+def proper(values: Floats, units: Floats) -> Mask:
+    """Mark the rows that stay nondominated if a lead by a hair cannot excuse any loss elsewhere."""
+    scaled = (values - values.min(0)) / units
+    return nondominated(scaled + _LEAST_RATE * scaled.sum(1, keepdims=True))
 
 
 def covered(values: Floats, by: Floats) -> Mask:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.arrays import Floats
+from .dominance import covered, dominated, nondominated, proper
 from .volume import hypervolume
 
 # A reference lies this far out, so that the worst member of interest still adds volume.
@@ -18,6 +19,9 @@ _WORTHWHILE = 0.04
 _FARTHEST = 1000
 # In scales, which are twice the front's range: a reference just beyond the front.
 _CLOSE = 0.6
+# In scales: the lead that makes a far point a new part of the front rather than a useless end. With
+# two objectives every far point is an end, so it needs more.
+_NOVEL, _NOVEL_OF_TWO = 0.05, 0.25
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ class Region:
     @property
     def cap_reference(self) -> Floats:
         """The reference for thinning. With many objectives a far one keeps only the front's rim."""
-        if self.given or len(self.ideal) <= 3:
+        if self.given or len(self.ideal) <= 2:
             return self.reference
         return np.minimum(self.reference, self.ideal + _CLOSE * self.scale)
 
@@ -70,7 +74,21 @@ class Region:
     def volume(self, values: Floats) -> float:
         """Return the share of the region that ``values`` dominate; a share cannot overflow."""
         ones = np.ones_like(self.ideal)
-        return hypervolume((values - self.ideal) / self.width, ones, ones)
+        return hypervolume((values - self.ideal) / self.width, ones, ones, rough=True)
+
+    def widened(self, finds: Floats, front: Floats) -> "Region":
+        """Take in the finds beyond reach that no member of the ``front`` comes close to.
+
+        A pilot misses most of a range that starts flat, and doubling would take too long.
+        """
+        far = finds[(finds > self.reach).any(1)]
+        slack = (_NOVEL_OF_TWO if len(self.ideal) == 2 else _NOVEL) * self.scale
+        if self.given or len(far := far[~covered(far + slack, by=front)]) == 0:
+            return self
+        far = far[~dominated(far, by=finds[nondominated(finds)])]
+        worst = self.ideal + _MARGIN * (far.max(0, initial=-np.inf) - self.ideal)
+        horizon = np.maximum(self.horizon, worst)
+        return replace(self, horizon=horizon).fitted(np.concatenate([front, far]))
 
     def follow(self, values: Floats) -> "Region":
         """Move on by one step, to the front with these ``values [N, m]``."""
@@ -87,8 +105,12 @@ class Region:
                 reference > ideal, reference - ideal, np.maximum(ideal - reference, self.unit)
             )
             reference = ideal + width * max(1, _MARGIN * ((values - ideal) / width).max(1).min())
+            if self.given:  # Until it is reached, it must not narrow the search to one member.
+                reference = np.maximum(reference, ideal + _MARGIN * self.unit)
         width = reference - ideal
-        span = np.maximum(values[(values <= reference).all(1)].max(0) - ideal, self.progress)
+        inside = values[(values <= reference).all(1)]
+        inside = inside[proper(inside, width)] if len(ideal) > 2 else inside
+        span = np.maximum(inside.max(0) - ideal, self.progress)
         resolved = span > 1e-30 * width + 1e-12 * np.abs(ideal)
         scale = np.where(resolved, np.minimum(2 * span, width), width)
         if not self.given:
@@ -107,7 +129,8 @@ class Region:
                 continue
             others = np.delete((values - ideal) / (_CLOSE * self.scale), j, axis=1)
             quarter, half, whole = (
-                hypervolume(others[position <= edge], ones, ones) for edge in (0.25, 0.5, 4)
+                hypervolume(others[position <= edge], ones, ones, rough=True)
+                for edge in (0.25, 0.5, 4)
             )
             if whole - half > min(_WORTHWHILE * whole, max(half - quarter, 1e-9 * whole)):
                 horizon[j] += horizon[j] - ideal[j]

@@ -1,6 +1,7 @@
 """From the user's arguments to the parts of a run and its first state, with every early check."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -41,12 +42,15 @@ def assemble(
     # Ranks that did not seed their models still start from the same weights.
     start, seed = ranks.lead(lambda: (start, settings.seed), device)
     data, held_out = sources.split(seed, device)
+    if (rows_only := settings.evaluator == "batched") and start.layout:
+        raise ValueError("evaluator='batched' is for a function of x; a module's weights use vmap")
     box = _box_around(start, bounds)  # Before any call: objectives may fail outside of it.
+    build = partial(Function, objectives, start.layout, device, rows_only=rows_only)
     if x0 is not None and not (isinstance(x0, Tensor) and x0.is_floating_point()):
-        start = start._replace(points=_in_accepted_dtype(start.points, objectives, data))
+        start = start._replace(points=_in_accepted_dtype(start.points, build(), data))
         box = _box_around(start, bounds)
 
-    function, point = Function(objectives, start.layout, device), start.points[0]
+    function, point = build(), start.points[0]
     require_clean_forward(function, point, data)
     _require_room(start.points, len(function.names), settings)
     data = sources.in_minibatches(data, function, point)
@@ -63,7 +67,7 @@ def assemble(
 
     # Stochastic scouts go one by one, so vmap is not worth a trial.
     setting = "loop" if stochastic and settings.evaluator == "auto" else settings.evaluator
-    choice = choose_backend(function, point, data.first(), setting, values_only=stochastic)
+    choice = choose_backend(function, point, data.first(), box, setting, values_only=stochastic)
     validation = None if held_out is None else _validation(function, held_out, point, box, choice)
     parts = Parts(function, box, ranks, Budget(ranks), data, choice, validation, seed, stochastic)
     return parts, first_state(parts, start, values, settings)
@@ -80,12 +84,12 @@ def _validation(
 ) -> tuple[Data, Choice]:
     settle_scoring(function, data, Member(point, {}), box)
     setting = "auto" if training.vectorized else "loop"
-    return data, choose_backend(function, point, data.first(), setting, values_only=True)
+    return data, choose_backend(function, point, data.first(), box, setting, values_only=True)
 
 
-def _in_accepted_dtype(starts: Tensor, objectives: Callable[..., Any], data: Data) -> Tensor:
+def _in_accepted_dtype(starts: Tensor, function: Function, data: Data) -> Tensor:
     """Lists and arrays become float64, unless the objectives only run in float32."""
-    function, batch = Function(objectives, None, starts.device), data.first_of_training().copy()
+    batch = data.first_of_training().copy()
     for points in (starts, starts.float()):
         try:
             with function.open():

@@ -53,7 +53,12 @@ def _scored(parts: Parts, start: Start, known: Floats | None) -> Archive:
     evaluator = parts.evaluator
     if not parts.stochastic:
         members = tuple(Member(point, {}) for point in start.points)
-        return Archive(members, evaluator.values(start.points))
+        values = evaluator.values(start.points)
+        best = np.flatnonzero(nondominated(np.nan_to_num(values, nan=np.inf)))
+        if not evaluator.confirms(start.points[best], values[best]):
+            parts.budget.take_back_to(0.0)
+            values = evaluator.values(start.points)
+        return Archive(members, values)
     first, *rest = _fitted(parts, start)
     if known is None or start.buffers is None:
         return evaluator.score([first, *rest])

@@ -66,6 +66,7 @@ def resume(
         raise
     if stopped_early != settings.early_stopping or (stopped_early and not same_rows):
         record = state.result(settings.early_stopping)
+        state = replace(state, search=state.search._replace(depth=None))
         state = replace(
             state, region=None, indicator=None, piloted=False, plan=None, record=record, idle=0
         )
@@ -120,7 +121,7 @@ def _restarted(state: State, front: Archive) -> State:
     """Go on from another front, without the Jacobians and curvature that no longer hold."""
     pool = Pool(front.members[0].point, front.values.shape[1])
     history = History.start(pool.store(front), pool)
-    search = state.search._replace(carryover=Carryover({}, []))
+    search = state.search._replace(carryover=Carryover({}, []), depth=None)
     return replace(state, pool=pool, history=history, search=search, record=front.values)
 
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 from torch import nn
 
+from benchmarks.others import suite
 from tests.cases import TwoTargets, bowls, on_problem, regression
 from torchfront import FPD_NMT, Objectives, metrics, problems
 
@@ -132,6 +133,21 @@ def test_a_concave_front_of_many_objectives_is_not_cut_short(m, position):
     front = FPD_NMT(
         dtlz2(m), x0=[position] * (m - 1) + [0.6] * 5, bounds=(0, 1), solver="native"
     ).run(24)
+    assert (front.values.amax(0) > 0.95).all()
+
+
+@pytest.mark.parametrize("m", [7, 10])
+def test_without_a_reference_many_objectives_keep_their_whole_front(m):
+    problem = suite.dtlz(2, m, 0)
+    x0 = np.random.default_rng(0).random(problem.n)
+    front = FPD_NMT(problem.function, x0=x0, bounds=(0, 1), solver="native").run(2 * m - 4)
+    assert (front.values.amax(0) > 0.9).all()
+    assert front.values.norm(dim=1).median() < 1.02
+
+
+def test_an_objective_that_is_flat_around_the_start_gets_its_range():
+    problem = suite.dtlz(4, 3, 0)
+    front = FPD_NMT(problem.function, x0=[0.4] * problem.n, bounds=(0, 1), solver="native").run(6)
     assert (front.values.amax(0) > 0.95).all()
 
 

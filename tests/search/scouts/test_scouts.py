@@ -35,7 +35,7 @@ def test_the_compact_form_is_the_dense_bfgs_update_of_the_last_pairs():
         change = step @ hessian
         product = step @ change.mT
         skipped = k == 5
-        curvature.push(k % 3, step, change, product, (not skipped) / product)
+        curvature.push(k, step, change, product, (not skipped) / product)
         pairs.append(None if skipped else (step[0], change[0]))
         dense = curvature.gamma.flatten().diag()
         for s, y in filter(None, pairs[-3:]):
@@ -43,7 +43,8 @@ def test_the_compact_form_is_the_dense_bfgs_update_of_the_last_pairs():
             dense = left @ dense @ left.T + s.T @ s / (s @ y.T)
         gradient = torch.randn_like(step)
         torch.testing.assert_close(curvature.apply(gradient), gradient @ dense)
-        torch.testing.assert_close(curvature.aged((k + 1) % 3).apply(gradient), gradient @ dense)
+        aged = Curvature(*curvature.tensors(k + 1))
+        torch.testing.assert_close(aged.apply(gradient), gradient @ dense)
 
 
 @pytest.mark.parametrize("evaluator", ["vmap", "loop"])

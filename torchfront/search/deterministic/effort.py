@@ -30,7 +30,7 @@ class Kind(IntEnum):
     SWEEP = 4
     """Scan every variable's range, then descend."""
     BLEND = 5
-    """Evaluate a point on the line through two neighbours. The kinds before it are scouts."""
+    """Evaluate a point on the line through two neighbours, or a mutant. Those before are scouts."""
     PAPER = 6
     """Refine and explore."""
 
@@ -50,7 +50,7 @@ def floors(on_weights: bool, has_hooks: bool, in_batches: bool) -> Floats:
         Kind.GAP: 0.1,
         Kind.JUMP: escape,
         Kind.SWEEP: 0.0 if in_batches else escape,  # Each of its samples would be a whole pass.
-        Kind.BLEND: 0.03,
+        Kind.BLEND: 0.03 if on_weights else 0.15,
         Kind.PAPER: 0.08 if in_batches else 0.03,  # On a loader they must save up for a turn.
     }
     return np.array([shares[kind] for kind in Kind])

@@ -10,7 +10,7 @@ _GROWTH = 0.25
 # Scouts in lockstep beyond this much work gain nothing from sharing their calls.
 _LOCKSTEP_WORK = 2**19
 # Under vmap a dozen scouts cost little more than two. Memory sets the other limit.
-_FIRST_UNDER_VMAP, _MOST = 12, 64
+_FIRST_UNDER_VMAP, _FIRST_CHEAP, _MOST = 12, 32, 64
 _FEWEST = 2
 
 
@@ -19,12 +19,15 @@ class Formation:
         self._scouts, self._ranks, self._budget = scouts, ranks, budget
         self._fewest = max(_FEWEST, ranks)
         self._most = max(self._fewest, min(_MOST, _LOCKSTEP_WORK // choice.work))
-        first = min(_FIRST_UNDER_VMAP, self._most) if choice.vectorized else 0
-        self._first = max(self._fewest, first)
+        first = _FIRST_CHEAP if choice.cheap else _FIRST_UNDER_VMAP if choice.vectorized else 0
+        self._first = max(self._fewest, min(first, self._most))
 
-    def next(self) -> tuple[int, float]:
-        """Return the number of scouts, a multiple of the ranks, and the evaluations for each."""
-        wish = _GROWTH * self._budget.used
+    def next(self, share: float) -> tuple[int, float]:
+        """Return the number of scouts, a multiple of the ranks, and the evaluations for each.
+
+        ``share`` is what the deep scout leaves of a step.
+        """
+        wish = share * _GROWTH * self._budget.used
         allowance = self._scouts.allowance(wish / self._first)
         count = min(max(self._first, wish / allowance), self._most, self._budget.left / allowance)
         return max(self._fewest, int(count) // self._ranks * self._ranks), allowance

@@ -23,6 +23,10 @@ _JACOBIANS = 16
 _MOVED_SWEEPS = 0.8
 # The share that hold half of the variables, which helps where many of them interact.
 _HALVED_SWEEPS = 0.2
+# The share of blends that are mutants, which find other parts of a front for one value each.
+_MUTANTS = 0.5
+# Corners set a front's ranges, and among many objectives few ends would go there by chance.
+_CORNERS = 0.5
 
 
 class Origin(NamedTuple):
@@ -35,8 +39,8 @@ class Origin(NamedTuple):
 
 
 class Launcher:
-    def __init__(self, sweep: Sweep, box: Box) -> None:
-        self._sweep, self._box = sweep, box
+    def __init__(self, sweep: Sweep, box: Box, mutates: bool) -> None:
+        self._sweep, self._box, self._mutates = sweep, box, mutates
 
     def launch(self, kinds: Indices, ends_so_far: int, origin: Origin) -> Launch:
         """Prepare one scout for each of the sorted ``kinds``."""
@@ -48,8 +52,12 @@ class Launcher:
 
     def blends(self, count: int, origin: Origin) -> Tensor:
         pool, members, region, rng = origin
-        a, b = placement.neighbours(count, pool.values[members], region, rng)
-        return blend(pool.points[members[a]], pool.points[members[b]], self._box, rng)
+        mutants = int(count * _MUTANTS) if self._mutates else 0
+        a, b = placement.neighbours(count - mutants, pool.values[members], region, rng)
+        points = blend(pool.points[members[a]], pool.points[members[b]], self._box, rng)
+        if mutants == 0:
+            return points
+        return torch.cat([points, self._escapes(Kind.JUMP, mutants, origin)])
 
     def _of_kind(self, kind: Kind, count: int, ends_so_far: int, origin: Origin) -> Launch:
         pool, members, region, rng = origin
@@ -60,10 +68,20 @@ class Launcher:
         if kind == Kind.GAP:
             aim = placement.gaps(count, values, region, rng)
         elif kind == Kind.END:
-            aim = placement.ends(count, ends_so_far, region, rng)
+            return self._ends(count, ends_so_far, origin)
         else:
             aim = placement.centre(count, region, rng)
         best = aim.best_of(values)
+        return Launch(pool.points[members[best]], values[best], aim)
+
+    def _ends(self, count: int, turn: int, origin: Origin) -> Launch:
+        pool, members, region, rng = origin
+        values, m = pool.values[members], len(region.scale)
+        many = self._mutates and self._box.is_closed and m > 3 and not region.given
+        free = rng.choice(m, min(m, int(count * _CORNERS)), replace=False) if many else members[:0]
+        aim = placement.ends(count - len(free), turn, region, rng)
+        best = np.concatenate([aim.best_of(values), values.argmax(0)[free]])
+        aim = Aim.join([aim, placement.corners(free, region)])
         return Launch(pool.points[members[best]], values[best], aim)
 
     def _escapes(self, kind: Kind, count: int, origin: Origin) -> Tensor:

@@ -14,6 +14,7 @@ from ...sets.region import Region
 from ..scouts.points import ScoutPoints
 from ..scouts.protocol import Carryover, Scouts
 from ..scouts.sweep import SWEEP_COST
+from .depth import DeepScout, Depth
 from .effort import Effort, Kind
 from .formation import Formation
 from .launches import Launcher, Origin
@@ -23,7 +24,7 @@ _MEMBER_COST = 10
 # A blend costs a value, and a Jacobian if it survives, since nothing bounds its θ.
 _BLEND_COST = 2
 # More blends than this for each member, or in all, mostly fall into the same gaps.
-_BLENDS_PER_MEMBER, _MOST_BLENDS = 2, 200
+_BLENDS_PER_MEMBER, _MOST_BLENDS = 4, 200
 # A scout that stops early is cheap, but pays this share of its allowance for the place it took.
 _PLACE_COST = 1 / 4
 
@@ -31,20 +32,25 @@ _PLACE_COST = 1 / 4
 class SearchState(NamedTuple):
     effort: Effort
     carryover: Carryover
+    depth: Depth | None = None
 
 
 class Planner:
     def __init__(
         self,
         scouts: Scouts,
+        deep: DeepScout | None,
         launcher: Launcher,
         formation: Formation,
         evaluator: Evaluator,
         budget: Budget,
         floors: Floats,
+        widens: bool,
     ) -> None:
+        """With ``widens``, a find that is unlike any member may stretch the region at once."""
         self._scouts, self._launcher, self._formation = scouts, launcher, formation
         self._evaluator, self._budget, self._floors = evaluator, budget, floors
+        self._deep, self._widens = deep, widens
 
     def begin(
         self,
@@ -59,14 +65,20 @@ class Planner:
         self._members, self._before = self._inside(known), pool.values[known]
         self._volume, self._used = region.volume(self._before), self._budget.used
         self._paper_cost = int((~pool.solved[known]).sum()) + _MEMBER_COST
-        self._count, self._allowance = self._formation.next()
+        self._depth = state.depth
+        share = 1 - state.depth.share if state.depth else 1
+        self._count, self._allowance = self._formation.next(share)
         dearest = max(SWEEP_COST, self._paper_cost)
         self._effort = state.effort.funded(self._floors, self._count * self._allowance, dearest)
         self._carryover = state.carryover
 
     @property
     def state(self) -> SearchState:
-        return SearchState(self._effort, self._carryover)
+        return SearchState(self._effort, self._carryover, self._depth)
+
+    @property
+    def region(self) -> Region:
+        return self._region
 
     @property
     def paper_is_affordable(self) -> bool:
@@ -80,12 +92,23 @@ class Planner:
         room = np.minimum(crowding(self._pool.values[self._members]), 1) + 1e-9
         return self._rng.choice(self._members, int(count), replace=False, p=room / room.sum())
 
-    def extend(self, candidates: Indices) -> Indices:
+    def extend(self, candidates: Indices, nadir: Floats) -> Indices:
         """Return X̂ after the paper's steps, with the old front and what scouts and blends find."""
         candidates = self._pool.merge(candidates, self._known)
         gain = self._gain(self._pool.values[candidates])
         self._effort.record(Kind.PAPER, gain, self._budget.used - self._used)
-        return self._blend(self._send_scouts(candidates))
+        return self._go_deep(self._blend(self._send_scouts(candidates)), nadir)
+
+    def _go_deep(self, candidates: Indices, nadir: Floats) -> Indices:
+        deep, pool, region = self._deep, self._pool, self._region
+        if deep is None:
+            return candidates
+        if self._depth is None:  # It sets out in the next step, so that validation sees this front.
+            self._depth = deep.start(candidates, pool, region, nadir)
+            return candidates
+        others = self._budget.used - self._used
+        self._depth, candidates = deep.extend(self._depth, candidates, pool, region, others)
+        return candidates
 
     def _send_scouts(self, candidates: Indices) -> Indices:
         effort, allowance = self._effort, self._allowance
@@ -104,6 +127,11 @@ class Planner:
         for kind in map(Kind, set(kinds.tolist())):
             gain = self._gain(found.values[kinds[found.scout] == kind])
             effort.record(kind, gain, costs[kinds == kind].sum())
+        return self._offer(found, candidates)
+
+    def _offer(self, found: ScoutPoints, candidates: Indices) -> Indices:
+        if self._widens:
+            self._region = self._region.widened(found.values, self._pool.values[candidates])
         return found.offer(candidates, self._pool, self._region)
 
     def _blend(self, candidates: Indices) -> Indices:
@@ -114,7 +142,7 @@ class Planner:
             return candidates
         points = self._launcher.blends(count, self._origin(members))
         found = ScoutPoints.unrated(points, self._evaluator.values(points)).finite()
-        merged = found.offer(candidates, pool, region)
+        merged = self._offer(found, candidates)
         gain = region.volume(pool.values[merged]) - region.volume(pool.values[candidates])
         survivors = np.isin(merged, candidates, invert=True).sum()
         self._effort.record(Kind.BLEND, gain, count + survivors)

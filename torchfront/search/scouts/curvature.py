@@ -2,8 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from ...base.arrays import Mask
 
 # The stiffness is a mean over about as many rounds as a scout has.
 _STIFFNESS_RATE = 0.05
@@ -41,6 +44,14 @@ class Curvature(NamedTuple):
         shapes = [(pairs, n), (pairs, n), (pairs, pairs), (1, pairs), (1, n), (1, n)]
         return cls(*(like.new_zeros(count, *shape) for shape in shapes))
 
+    def begin(self, gamma: Tensor) -> None:
+        """Give the scouts that know nothing yet this ``gamma [S, 1, 1]``."""
+        torch.where(self.gamma > 0, self.gamma, gamma, out=self.gamma)
+
+    def forget(self, scouts: Mask) -> None:
+        """Drop these scouts' pairs, which leaves the diagonal."""
+        self.inverse[np.flatnonzero(scouts).tolist()] = 0
+
     def apply(self, g: Tensor) -> Tensor:
         """Return ``H g`` for gradients ``[S, 1, n]``."""
         a = g.bmm(self.steps.mT).bmm(self.inverse.mT)
@@ -48,11 +59,12 @@ class Curvature(NamedTuple):
         b = (a * self.products).baddbmm_(r, self.changes.mT, alpha=-1).bmm(self.inverse)
         return r.baddbmm_(b, self.steps)
 
-    def push(self, slot: int, step: Tensor, change: Tensor, product: Tensor, rho: Tensor) -> None:
-        """Overwrite the oldest pair, in ``slot``, with finite vectors ``[S, 1, n]``.
+    def push(self, turn: int, step: Tensor, change: Tensor, product: Tensor, rho: Tensor) -> None:
+        """Overwrite the oldest pair with finite vectors ``[S, 1, n]``; ``turn`` counts the pushes.
 
         ``rho [S, 1, 1]`` is 1 / ``product``, or 0 for a scout that has no pair to add.
         """
+        slot = turn % self.steps.shape[1]
         self.inverse.narrow(1, slot, 1).zero_()
         self.steps.narrow(1, slot, 1).copy_(step)
         self.changes.narrow(1, slot, 1).copy_(change)
@@ -67,11 +79,13 @@ class Curvature(NamedTuple):
         shape = root.add_(root.mean(2, keepdim=True), alpha=_DAMPING).reciprocal_()
         torch.where(rho > 0, shape.div_(square.bmm(shape.mT)), self.gamma, out=self.gamma)
 
-    def aged(self, oldest: int) -> "Curvature":
-        """Return the same estimate with its oldest pair in slot 0."""
-        return self._replace(
+    def tensors(self, turns: int) -> list[Tensor]:
+        """Return the fields of the same estimate, with its oldest pair in slot 0."""
+        oldest = turns % self.steps.shape[1]
+        aged = self._replace(
             steps=self.steps.roll(-oldest, 1),
             changes=self.changes.roll(-oldest, 1),
             inverse=self.inverse.roll((-oldest, -oldest), (1, 2)),
             products=self.products.roll(-oldest, 2),
         )
+        return list(aged)

@@ -3,8 +3,10 @@
 import numpy as np
 import torch
 
+from ...base.box import Box
 from ...base.budget import Budget
 from ...base.ranks import Ranks
+from ...evaluation.backend_choice import Choice
 from ...evaluation.gradients import GRADIENT_COST
 from .curvature import Curvature
 from .lbfgs import Lbfgs, LbfgsRun
@@ -14,6 +16,10 @@ from .protocol import Carryover, Launch, Outcome, side_by_side
 # In evaluations. A shorter scout has not yet learnt its curvature, and a longer one follows an aim
 # that is out of date.
 _SHORTEST, _LONGEST = 40.0, 100.0
+_PILOT = 32.0
+# A cheap function's time goes by the number of calls, so its first scouts are many and short. In a
+# closed box they soon show any range that a shorter pilot has missed.
+_SHORTEST_CHEAP, _PILOT_CHEAP = 16.0, 12.0
 # A scout stops when a step promises less than this share of the front's range.
 _TOLERANCE = 1e-6
 # More curvature pairs save rounds, but should not cost more than the model does.
@@ -23,14 +29,17 @@ _PAIRS_PER_WORK, _FEWEST_PAIRS, _MOST_PAIRS = 0.4, 10, 60
 class FullBatch:
     """Scouts for objectives that are evaluated on all of their data at once."""
 
-    pilot_cost = 32.0
-
-    def __init__(self, lbfgs: Lbfgs, work: int, n: int, budget: Budget, ranks: Ranks) -> None:
+    def __init__(
+        self, lbfgs: Lbfgs, choice: Choice, box: Box, budget: Budget, ranks: Ranks
+    ) -> None:
         self._lbfgs, self._budget, self._ranks = lbfgs, budget, ranks
-        self._pairs = int(np.clip(_PAIRS_PER_WORK * work / n, _FEWEST_PAIRS, _MOST_PAIRS))
+        pairs = _PAIRS_PER_WORK * choice.work / len(box.lower)
+        self._pairs = int(np.clip(pairs, _FEWEST_PAIRS, _MOST_PAIRS))
+        self._shortest = _SHORTEST_CHEAP if choice.cheap else _SHORTEST
+        self.pilot_cost = _PILOT_CHEAP if choice.cheap and box.is_closed else _PILOT
 
     def allowance(self, wish: float) -> float:
-        return min(max(wish, _SHORTEST), _LONGEST)
+        return min(max(wish, self._shortest), _LONGEST)
 
     def pilot(self, launch: Launch, limit: float, seed: int) -> Outcome | None:
         fresh = Curvature.empty(launch.starts, self._pairs)
@@ -71,7 +80,7 @@ class FullBatch:
             return run._replace(found=run.found._replace(scout=run.found.scout + rows.start))
 
         runs = self._ranks.share(work, len(starts), starts.device)
-        found, paths, curvatures, costs = zip(*runs, strict=True)
+        found, paths, _, curvatures, costs = zip(*runs, strict=True)
         path = side_by_side(paths)
         budget.spend(np.concatenate(costs).sum())
         tensors = [torch.cat(parts) for parts in zip(*curvatures, strict=True)]

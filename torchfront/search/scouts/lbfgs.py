@@ -1,4 +1,4 @@
-"""Projected L-BFGS on each scout's φ, all scouts in lockstep.
+"""Projected quasi-Newton steps on each scout's φ, all scouts in lockstep.
 
 A round costs each scout one value and one backward pass. There is no inner line search: a scout
 whose trial fails tries a shorter step in the next round, while the others move on.
@@ -20,6 +20,7 @@ from ...loading.batch import Batch
 from ...sets.dominance import nondominated
 from ..aim import Aim
 from .curvature import Curvature
+from .dense import Dense
 from .points import ScoutPoints
 
 _ARMIJO = 1e-4  # The textbook's constant.
@@ -38,7 +39,9 @@ class LbfgsRun(NamedTuple):
     """The nondominated among all trials."""
     path: Floats
     """The values at each scout's iterate after each round, ``[T, S, m]``."""
-    curvature: Curvature
+    ends: Tensor
+    """The last iterates, ``[S, n]``."""
+    curvature: list[Tensor]
     costs: Floats
     """Each scout's evaluations."""
 
@@ -55,7 +58,12 @@ class Lbfgs:
         self._gradients, self._batch, self._box, self._budget = gradients, batch, box, budget
 
     def descend(
-        self, starts: Tensor, aim: Aim, curvature: Curvature, allowance: float, tolerance: float
+        self,
+        starts: Tensor,
+        aim: Aim,
+        curvature: Curvature | Dense,
+        allowance: float,
+        tolerance: float,
     ) -> LbfgsRun:
         """Run scouts on this rank, on ``allowance`` evaluations each; ``curvature`` is used up.
 
@@ -78,10 +86,10 @@ class _Scouts:
         box: Box,
         starts: Tensor,
         aim: Aim,
-        curvature: Curvature,
+        curvature: Curvature | Dense,
     ) -> None:
         self._gradients, self._batch, self._box = gradients, batch, box
-        self._curvature, self._slot = curvature, 0
+        self._curvature, self._turn = curvature, 0
         values, first, self._costs = gradients(
             starts, self._batch, lambda found, rows: aim.rows(rows).anchored(found)(found)[1]
         )
@@ -97,7 +105,7 @@ class _Scouts:
         trial, step, slope = self._propose()
         if (uphill := self._live & (slope > 0)).any():
             # Projection can turn a quasi-Newton step uphill, but never a diagonal one.
-            self._curvature.inverse[uphill] = 0
+            self._curvature.forget(uphill)
             trial, step, slope = self._propose()
         promising = -slope > np.maximum(tolerance, self._resolution)
         self._live &= promising & (self._costs + GRADIENT_COST <= allowance)
@@ -122,7 +130,8 @@ class _Scouts:
         floor = to_host(dual_value(gradients, self._box.room(points)))
         floor = np.where(np.isfinite(floor), _THETA_SLACK * floor, -np.inf)
         found = ScoutPoints(points, values[when, scout], floor, scout)
-        return LbfgsRun(found, np.stack(self._path), self._curvature.aged(self._slot), self._costs)
+        curvature = self._curvature.tensors(self._turn)
+        return LbfgsRun(found, np.stack(self._path), self._x[:, 0], curvature, self._costs)
 
     def _free(self) -> Tensor:
         """Mark the variables that the gradient does not press against a bound."""
@@ -130,11 +139,11 @@ class _Scouts:
 
     def _set_first_steps(self) -> None:
         """Give scouts without curvature a first step whose length ignores the objectives' units."""
-        norm, gamma = torch.linalg.vector_norm, self._curvature.gamma
+        norm = torch.linalg.vector_norm
         size = norm(self._x, dim=2, keepdim=True).clamp(min=1)
         size = size.minimum(norm(self._box.upper - self._box.lower))
         first = _FIRST_STEP * size / norm(self._g * self._free(), dim=2, keepdim=True)
-        torch.where(gamma > 0, gamma, first.nan_to_num(0, 0, 0), out=gamma)
+        self._curvature.begin(first.nan_to_num(0, 0, 0))
 
     def _propose(self) -> tuple[Tensor, Tensor, Floats]:
         """Return the trial points, the steps to them, and φ's slope along those."""
@@ -195,5 +204,5 @@ class _Scouts:
             step, change = torch.where(moved, step, 0), torch.where(moved, change, 0)
         if curved.any():
             numbers = from_host(np.where(curved, [product, 1 / product], 0)[..., None, None], step)
-            self._curvature.push(self._slot, step, change, *numbers.unbind())
-            self._slot = (self._slot + 1) % self._curvature.steps.shape[1]
+            self._curvature.push(self._turn, step, change, *numbers.unbind())
+            self._turn += 1
