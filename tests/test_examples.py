@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import torch
 
-from examples import design, digits, distributed, fairness, physics
+from examples import constrained_design, design, digits, distributed, fair_tasks, fairness, physics
 from torchfront.loading.holdout import hold_out
 
 
@@ -92,3 +92,15 @@ def test_distributed_runs_alone_without_torchrun(run, monkeypatch):
         monkeypatch.delenv(name, raising=False)
     front, _ = run(distributed, steps=3)
     assert ((front["first"] < 0.5) & (front["second"] < 0.5)).any()
+
+
+def test_the_lightest_beam_under_a_stress_limit_is_fully_stressed(run):
+    front, printed = run(constrained_design, steps=3)
+    assert front.filter(like="stress").max(axis=None) <= constrained_design.ALLOWED_STRESS
+    assert numbers_after("Stress", printed) == pytest.approx([100] * 5, abs=0.5)
+
+
+def test_two_tasks_are_learnt_within_the_fairness_limit(run):
+    front, _ = run(fair_tasks, steps=2)
+    assert front["gap"].abs().max() <= fair_tasks.LARGEST_GAP + 1e-6
+    assert front["records"].min() < fair_tasks.read_arrests()[1][:, 1].var()

@@ -3,6 +3,7 @@ import csv
 import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
 from torch import nn
 
 from tests.cases import TwoTargets, assert_same_bits, bowls, loader, regression
@@ -123,3 +124,49 @@ def test_printing_gives_a_table(bent):
 def test_the_knee_of_losses_that_span_decades_is_the_corner_of_the_l():
     values = torch.tensor([[1e-20, 0.2], [1e-9, 1e-3], [1e-7, 1e-8], [1e-3, 1e-10], [50, 1e-14]])
     assert front_of(values).knee() == front_of(values * torch.tensor([1e-5, 1e3])).knee() == 2
+
+
+def test_indices_slices_and_masks_give_fronts(bent):
+    for indices in ([1, 3], slice(1, 4, 2), torch.tensor([1, -2]), np.arange(5) % 2 == 1):
+        assert bent[indices].points.tolist() == [[1], [3]]
+    assert bent[bent.values[:, 0] > 0.9].values.tolist() == bent[-1].values.tolist() == [[1, 0]]
+    with pytest.raises(IndexError):
+        bent[5]
+    with pytest.raises(ValueError, match="N > 0"):
+        bent[bent.values[:, 0] > 2]
+
+
+def test_tables_for_notebooks_keep_names_as_text():
+    front = front_of(np.eye(4), HOSTILE)
+    assert list(front.to_pandas(points=True)) == [*HOSTILE, "x1"]
+    assert front.to_pandas().to_numpy().tolist() == front.values.tolist()
+    assert "&lt;b&gt;cost" in front._repr_html_()
+    assert front._repr_html_().count("<tr>") == 5
+
+
+def test_a_plot_takes_axes_objectives_and_a_mark():
+    front, figure = front_of(np.arange(12).reshape(3, 4), "abcd"), Figure()
+    left, right = figure.subplots(1, 2)
+    assert front.plot(ax=right, objectives=["d", 0], mark=1) is figure
+    assert [line.get_xydata().tolist() for line in right.lines] == [
+        [[3, 0], [7, 4], [11, 8]],
+        [[7, 4]],
+    ]
+    assert (right.get_xlabel(), len(left.lines)) == ("d", 0)
+    front.plot(ax=left, objectives=["a", "b", "c"])
+    assert [label.get_text() for label in left.get_xticklabels()] == ["a", "b", "c"]
+    with pytest.raises(ValueError, match="at least two objectives"):
+        front.plot(objectives=["a"])
+
+
+def test_only_values_that_span_decades_get_a_log_axis():
+    def scales(*columns):
+        figure = front_of(np.stack(columns, 1), "abcd"[: len(columns)]).plot()
+        assert pixels(figure).std() > 0
+        return figure.axes[0].get_xscale(), figure.axes[0].get_yscale()
+
+    line, decades = np.linspace(1e-12, 1, 30), np.geomspace(1, 1e-9, 30)
+    assert scales(line, 1 - line**0.5) == ("linear", "linear")
+    assert scales(line + 1, decades) == ("linear", "log")
+    assert scales(np.r_[0, decades[:0:-1]], decades) == ("symlog", "log")
+    assert scales(line, decades, line) == scales(line, decades, line, line) == ("linear", "linear")

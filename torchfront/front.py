@@ -3,33 +3,40 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .base.arrays import Floats, to_host
+from .base.constraints import labels
 from .base.storage import decoding, read, require_format, write
 from .base.trees import map_tensors
-from .base.types import Batches, PathLike, PerObjective
+from .base.types import Batches, Names, PathLike, PerObjective
 from .evaluation.measuring import measure
 from .models.layout import Layout, loss_parameters, read_buffers
-from .objectives import objective_index, per_objective
+from .models.outputs import Outputs
+from .objectives import objective_index, per_objective, read_names, signs
 from .results import choice, table
 from .sets.member import Buffers, Member
 from .sets.volume import hypervolume
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 _FORMAT, _VERSION = "torchfront front", 2
 
 
 class Front:
-    """Members with their objective values. Lower is better in every objective.
+    """Members with their objective values. Lower is better, except in those of ``maximize``.
 
     Attributes:
         points: The variables of each member, ``[N, n]``.
         values: Its objectives, ``[N, m]``.
         names: The objectives' names.
+        maximize: Those among them that are maximised.
+        constraints: Each constraint's values ``[N, ...]``, by name.
     """
 
     def __init__(
@@ -38,6 +45,8 @@ class Front:
         values: Tensor,
         names: Sequence[str],
         *,
+        maximize: Names | None = None,
+        constraints: Mapping[str, Tensor] | None = None,
         _layout: Layout | None = None,
         _buffers: Sequence[Buffers] | None = None,
         _loss_weights: Floats | None = None,
@@ -48,6 +57,13 @@ class Front:
                 f"got {list(points.shape)} and {list(values.shape)}"
             )
         self.points, self.values, self.names = points, values, tuple(map(str, names))
+        chosen = [
+            objective_index(x, self.names, "maximize") for x in read_names(maximize, "maximize")
+        ]
+        self.maximize = tuple(name for j, name in enumerate(self.names) if j in chosen)
+        self.constraints = dict(constraints or {})
+        if wrong := [x for x, rows in self.constraints.items() if rows.shape[:1] != (len(points),)]:
+            raise ValueError(f"the constraints {wrong} need one row for each of the members")
         self._layout, self._loss_weights = _layout, _loss_weights
         self._buffers = [{}] * len(points) if _buffers is None else list(_buffers)
 
@@ -58,11 +74,31 @@ class Front:
         return f"Front({len(self)} members, {self.points.shape[1]} variables, names={self.names})"
 
     def __str__(self) -> str:
-        return table.as_text(self._values, self.names)
+        return table.as_text(*self._columns(whole=False))
+
+    def _repr_html_(self) -> str:
+        return table.as_html(*self._columns(whole=False))
+
+    def __getitem__(self, indices: int | slice | Sequence[int] | Tensor | np.ndarray) -> "Front":
+        """Return a front of some members, chosen by an index, a slice, indices or a mask."""
+        given = indices.cpu().numpy() if isinstance(indices, Tensor) else indices
+        given = list(given) if isinstance(given, tuple) else given
+        rows = np.atleast_1d(np.arange(len(self))[given]).tolist()
+        return Front(
+            self.points[rows],
+            self.values[rows],
+            self.names,
+            maximize=self.maximize,
+            constraints={name: values[rows] for name, values in self.constraints.items()},
+            _layout=self._layout,
+            _buffers=[self._buffers[i] for i in rows],
+            _loss_weights=self._loss_weights,
+        )
 
     def hypervolume(self, reference: PerObjective) -> float:
-        """Return the volume dominated below ``reference``, a sequence or a dict by name."""
-        return hypervolume(self._values, per_objective(reference, self.names, "reference"))
+        """Return the volume dominated up to ``reference``, a sequence or a dict by name."""
+        worst = per_objective(reference, self.names, "reference")
+        return hypervolume(self._values, self._signs * worst)
 
     def knee(self) -> int:
         """Return the index of the best compromise, whatever the objectives' units.
@@ -88,13 +124,13 @@ class Front:
 
         Args:
             name: The objective's name or position.
-            subject_to: The largest acceptable values of objectives, by name.
+            subject_to: The worst acceptable values of objectives, by name.
 
         Raises:
             ValueError: If no member qualifies; the message says what the front offers.
         """
         objective = objective_index(name, self.names, "best")
-        return choice.best(self._values, self.names, objective, subject_to or {})
+        return choice.best(self._values, self.names, self._signs, objective, subject_to or {})
 
     def state_dict(self, index: int) -> dict[str, Tensor]:
         """Return a member's whole state dict for the model, with its own buffers."""
@@ -120,32 +156,65 @@ class Front:
         """Measure the members on other data or other objectives, which need no gradient.
 
         Returns:
-            A front of the same members in the same order, so some may be dominated there.
+            A front of the same members in the same order, so some may be dominated or infeasible
+            there. Outputs keep their roles by name, as constraints or as maximised.
         """
         members = list(map(Member, self.points, self._buffers))
-        values, names = measure(objectives, data, members, self._layout)
-        values = values.to(self.points.device)
+        limits = dict.fromkeys(self.constraints, (None, None))
+        outputs = Outputs(self.maximize, limits, optional=True)
+        rows = measure(objectives, data, members, self._layout, outputs).to(self.points.device)
+        m, names = len(outputs.names), outputs.names
+        elements = outputs.constraints.by_name(to_host(rows[:, m:]))
         return Front(
             self.points,
-            values,
+            rows[:, :m] * rows.new_tensor(outputs.signs),
             names,
+            maximize=outputs.maximize,
+            constraints={name: rows.new_tensor(part) for name, part in elements.items()},
             _layout=self._layout,
             _buffers=self._buffers,
             _loss_weights=self._loss_weights if names == self.names else None,
         )
 
-    def plot(self, path: PathLike | None = None) -> "Figure":
-        """Draw the front and return the matplotlib figure; with a ``path``, also save it."""
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        ax: "Axes | None" = None,
+        objectives: Sequence[str | int] | None = None,
+        mark: int | None = None,
+    ) -> "Figure":
+        """Draw the front and return the matplotlib figure; with a ``path``, also save it.
+
+        Args:
+            ax: Axes of your own to draw on.
+            objectives: The names or positions of those to show, in order.
+            mark: The index of a member to point out, such as ``knee()``.
+        """
         from .results.plot import draw, save
 
-        figure = draw({"front": self._values}, self.names)
+        wanted = [objectives] if isinstance(objectives, str) else objectives
+        wanted = range(len(self.names)) if wanted is None else wanted
+        columns = [objective_index(name, self.names, "objectives") for name in wanted]
+        if objectives is not None and len(columns) < 2:
+            raise ValueError(f"a plot needs at least two objectives, got {objectives!r}")
+        fronts = {"front": self} if mark is None else {"front": self, "marked": self[mark]}
+        sets = {label: to_host(front.values)[:, columns] for label, front in fronts.items()}
+        figure = draw(sets, [self.names[j] for j in columns], "", self.maximize, None, ax)
         if path is not None:
             save(figure, path)
         return figure
 
     def to_csv(self, path: PathLike, *, points: bool = False) -> None:
-        """Write one row of values per member, followed by its variables if ``points`` is set."""
-        table.write_csv(path, self._values, self.names, to_host(self.points) if points else None)
+        """Write one row per member: values, constraints, and variables if ``points`` is set."""
+        table.write_csv(path, *self._columns(whole=True, points=points))
+
+    def to_pandas(self, *, points: bool = False) -> "DataFrame":
+        """Return the table of ``to_csv``, indexed by member."""
+        from pandas import DataFrame
+
+        cells, header = self._columns(whole=True, points=points)
+        return DataFrame(cells, columns=header).rename_axis("member")
 
     def save(self, path: PathLike) -> None:
         """Write the front atomically, with all that ``load_into`` needs."""
@@ -155,6 +224,8 @@ class Front:
             "names": list(self.names),
             "points": self.points.cpu(),
             "values": self.values.cpu(),
+            "maximize": list(self.maximize),
+            "constraints": map_tensors(Tensor.cpu, self.constraints),
             "layout": self._layout and self._layout.encode(),
             "buffers": map_tensors(Tensor.cpu, self._buffers),
             "loss_weights": None if self._loss_weights is None else self._loss_weights.tolist(),
@@ -176,6 +247,8 @@ class Front:
                 points,
                 content["values"],
                 names,
+                maximize=content.get("maximize"),
+                constraints=content.get("constraints"),
                 _layout=layout,
                 _buffers=buffers,
                 _loss_weights=weights and per_objective(weights, names, "loss_weights"),
@@ -183,7 +256,22 @@ class Front:
 
     @property
     def _values(self) -> Floats:
-        return to_host(self.values)
+        """The values as losses."""
+        return self._signs * to_host(self.values)
+
+    @property
+    def _signs(self) -> Floats:
+        return signs(self.names, self.maximize)
+
+    def _columns(self, whole: bool, points: bool = False) -> tuple[Floats, list[str]]:
+        """Return a table and its header. Unless it is ``whole``, only scalar constraints show."""
+        shown = {name: x for name, x in self.constraints.items() if whole or x.ndim == 1}
+        header = [*self.names, *(y for name, x in shown.items() for y in labels(name, x.shape[1:]))]
+        parts = [self.values, *(x.reshape(len(self), -1) for x in shown.values())]
+        if points:
+            header += [f"x{i + 1}" for i in range(self.points.shape[1])]
+            parts.append(self.points)
+        return np.hstack([to_host(part) for part in parts]), header
 
     def _weights(self) -> Layout:
         if self._layout is None:

@@ -1,12 +1,14 @@
 """What users hand in as objectives, and how their answers are read."""
 
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from .base.trees import map_tensors
 
 MAX_OBJECTIVES = 20
 
@@ -91,7 +93,7 @@ def read_rows(output: Any, names: tuple[str, ...], count: int) -> Output:
 def only_row(output: Any) -> Any:
     """Return the answer to a batch of one point as the answer to that point."""
     if not isinstance(output, Tensor):
-        return output
+        return map_tensors(lambda part: part[0] if part.shape[:1] == (1,) else part, output)
     if output.ndim != 2 or len(output) != 1:
         raise ValueError(
             "with evaluator='batched' the objectives must map [N, n] to [N, m], but for one point "
@@ -104,11 +106,12 @@ def as_vector(output: Output) -> Tensor:
     return output if isinstance(output, Tensor) else torch.stack(output, dim=-1)
 
 
-def require_optimizable(output: Output) -> torch.dtype:
+def require_optimizable(output: Output, constrained: bool) -> torch.dtype:
     """Check the number and the precision of the objectives, and return their dtype."""
     if len(output) < 2:
         raise ValueError(
-            f"a Pareto front needs at least two objectives, got {len(output)}; "
+            f"a Pareto front needs at least two objectives, got {len(output)}"
+            f"{' beside the constraints' if constrained else ''}; "
             "for a single objective use torch.optim"
         )
     if len(output) > MAX_OBJECTIVES:
@@ -144,6 +147,21 @@ def per_objective(given: Any, names: Sequence[str], label: str) -> np.ndarray:
             f"{label} must hold {len(names)} finite numbers, for {list(names)}, got {given!r}"
         )
     return vector
+
+
+def read_names(given: Any, label: str) -> tuple[str, ...]:
+    """Read None, one name or several."""
+    names = () if given is None else [given] if isinstance(given, str) else given
+    if isinstance(names, Iterable) and not isinstance(names, Mapping):
+        names = tuple(names)
+        if all(isinstance(name, str) for name in names):
+            return tuple(map(str, names))
+    raise TypeError(f"{label} must be the names of objectives, such as ['f1'], got {given!r}")
+
+
+def signs(names: Sequence[str], maximize: Sequence[str]) -> np.ndarray:
+    """Return the factors between the user's values and those that are minimised."""
+    return np.array([-1.0 if name in maximize else 1.0 for name in names])
 
 
 def objective_index(name: str | int, names: Sequence[str], label: str) -> int:

@@ -18,17 +18,21 @@ from .base.storage import read, write
 from .base.types import (
     Batches,
     Bounds,
+    ConstraintLimits,
     EvaluatorName,
+    Names,
     ObjectiveFunction,
     PathLike,
     PerObjective,
     Points,
     Sigma,
     SolverName,
+    Tolerance,
 )
 from .base.warn import warn
 from .directions.simplex import resolve_solver
 from .front import Front
+from .models.outputs import Outputs
 from .objectives import per_objective
 from .report import StepReport, StopReason
 from .run.checkpoint import encode
@@ -66,6 +70,9 @@ class FPD:
         early_stopping: bool = False,
         batch_size: int | None = None,
         bounds: Bounds | None = None,
+        constraints: ConstraintLimits | None = None,
+        constraint_tolerance: Tolerance = 1e-6,
+        maximize: Names | None = None,
         reference: PerObjective | None = None,
         alpha0: float = 1.0,
         delta: float = 0.5,
@@ -102,20 +109,20 @@ class FPD:
         )
         self._ranks = ranks = Ranks(distributed)
         self._sources = Sources(data, validation, settings, ranks.size)
+        self._outputs = outputs = Outputs(maximize, constraints, constraint_tolerance)
         self._parts, self._state = assemble(
-            objectives, x0, init, bounds, self._sources, settings, ranks
+            objectives, x0, init, bounds, outputs, self._sources, settings, ranks
         )
-        names = self._parts.function.names
-        self._reference = (
-            None if reference is None else per_objective(reference, names, "reference")
-        )
+        self._reference = None
+        if reference is not None:
+            self._reference = outputs.signs * per_objective(reference, outputs.names, "reference")
         self._step = Step(self._parts, settings, self._reference)
         self._watching_overfit = validation is not None and not early_stopping and ranks.rank == 0
         self._stop_reason: StopReason | None = None
         self._log = None
         if log_dir is not None and ranks.rank == 0:
             self._log = TensorBoardLog(
-                log_dir, names, {"method": type(self).__name__, **settings.describe()}
+                log_dir, outputs, {"method": type(self).__name__, **settings.describe()}
             )
             # A script that only calls step() still gets its last front drawn.
             weakref.finalize(self, self._log.close)
@@ -132,6 +139,9 @@ class FPD:
         early_stopping: bool = False,
         batch_size: int | None = None,
         bounds: Bounds | None = None,
+        constraints: ConstraintLimits | None = None,
+        constraint_tolerance: Tolerance = 1e-6,
+        maximize: Names | None = None,
         reference: PerObjective | None = None,
         alpha0: float = 1.0,
         delta: float = 0.5,
@@ -157,12 +167,16 @@ class FPD:
     @property
     def front(self) -> Front:
         """The result so far: ``validation_front`` with early stopping, else ``training_front``."""
-        best = self.validation_front if self._settings.early_stopping else None
-        return self.training_front if best is None else best
+        return self._export(self._result)
+
+    @property
+    def closest(self) -> Front | None:
+        """While no feasible point is known, the one that misses its limits least; else None."""
+        return None if (result := self._result).feasible else self._export(result, feasible=False)
 
     @property
     def training_front(self) -> Front:
-        """A copy of X^k with its values on the training data, sorted by the first objective."""
+        """A copy of X^k with its values on the training data, best in the first objective first."""
         return self._export(self._state.pool.archive(self._state.history.front))
 
     @property
@@ -172,7 +186,7 @@ class FPD:
         Its values are those on the validation data.
         """
         best = self._state.validation
-        return self._export(best) if best and self._parts.validator else None
+        return self._export(best) if best and best.feasible and self._parts.validator else None
 
     @property
     def reference_set(self) -> Front:
@@ -183,8 +197,8 @@ class FPD:
     def reference(self) -> dict[str, float] | None:
         """The reference point of the reported hypervolume; unless given, the first step sets it."""
         point = self._state.indicator.reference if self._state.indicator else self._reference
-        names = self._parts.function.names
-        return None if point is None else dict(zip(names, point.tolist(), strict=True))
+        names, signs = self._outputs.names, self._outputs.signs
+        return None if point is None else dict(zip(names, (signs * point).tolist(), strict=True))
 
     @property
     def stop_reason(self) -> StopReason | None:
@@ -219,6 +233,9 @@ class FPD:
 
         Returns:
             The front.
+
+        Raises:
+            ValueError: If no feasible point is known at the end; see ``closest``.
         """
         limits = Limits(
             self._state,
@@ -322,14 +339,33 @@ class FPD:
         if self._log:
             self._log.close(draw=False)
 
-    def _export(self, archive: Archive) -> Front:
-        function = self._parts.function
+    @property
+    def _result(self) -> Archive:
+        state = self._state
+        if self._settings.early_stopping and state.validation:
+            return state.validation
+        return state.pool.archive(state.history.front)
+
+    def _export(self, archive: Archive, feasible: bool = True) -> Front:
+        function, outputs = self._parts.function, self._outputs
+        if feasible and not archive.feasible:
+            rows = " on the validation rows" if self._settings.early_stopping else ""
+            misses = outputs.constraints.failures(self._result.constraints[0])
+            raise ValueError(
+                f"no feasible point is known{rows}. At the closest, which is optimizer.closest, "
+                f"{misses}; run longer, or relax constraints= or constraint_tolerance="
+            )
         archive = archive.rows(np.lexsort(archive.values.T[::-1]))
         points = torch.stack([member.point for member in archive.members])
         return Front(
             points,
-            points.new_tensor(archive.values, dtype=function.dtype),
+            points.new_tensor(outputs.signs * archive.values, dtype=function.dtype),
             function.names,
+            maximize=outputs.maximize,
+            constraints={
+                name: points.new_tensor(part, dtype=function.dtype)
+                for name, part in outputs.constraints.by_name(archive.constraints).items()
+            },
             _layout=function.layout,
             _buffers=[member.buffers for member in archive.members],
             _loss_weights=self._state.loss_weights,
@@ -339,8 +375,9 @@ class FPD:
 class FPD_NMT(FPD):
     """Nonmonotone Front Projected Descent (Algorithm 5): steps a population to the Pareto front.
 
-    All objectives are minimised, and the user's module is never changed. Most runs need only
-    ``data``, and ``early_stopping=True`` if the models are to be good on new rows.
+    Objectives are minimised unless ``maximize`` names them, and the user's module is never changed.
+    Most runs need only ``data``, and ``early_stopping=True`` if the models are to be good on new
+    rows.
 
     Args:
         objectives: A module or function that returns a tensor ``[m]``, a sequence of scalars or
@@ -357,6 +394,11 @@ class FPD_NMT(FPD):
             ``early_stopping`` a size is chosen unless you give one.
         bounds: ``(lower, upper)``, each None, a scalar or ``[n]``; or a dict of such pairs by
             parameter name.
+        constraints: The outputs that are no objectives, by name, each with ``(lower, upper)``.
+            They may have any shape, and equal limits make an equality.
+        constraint_tolerance: How far a member may miss a limit, in the output's own units: a
+            number, or a dict by name.
+        maximize: The names of the objectives to maximise. All values are in your own sign.
         reference: The worst values of interest, as a sequence or a dict by name. It fixes the
             logged hypervolume and focuses the search.
         memory: The paper's M, the number of earlier fronts to remember; 0 is FPD.
@@ -394,6 +436,9 @@ class FPD_NMT(FPD):
         early_stopping: bool = False,
         batch_size: int | None = None,
         bounds: Bounds | None = None,
+        constraints: ConstraintLimits | None = None,
+        constraint_tolerance: Tolerance = 1e-6,
+        maximize: Names | None = None,
         reference: PerObjective | None = None,
         memory: int = 4,
         alpha0: float = 1.0,
@@ -427,6 +472,9 @@ class FPD_NMT(FPD):
         early_stopping: bool = False,
         batch_size: int | None = None,
         bounds: Bounds | None = None,
+        constraints: ConstraintLimits | None = None,
+        constraint_tolerance: Tolerance = 1e-6,
+        maximize: Names | None = None,
         reference: PerObjective | None = None,
         memory: int = 4,
         alpha0: float = 1.0,

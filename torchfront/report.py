@@ -30,6 +30,8 @@ class StepReport:
     """Time spent in steps so far."""
     validation_hypervolume: float | None = None
     """Of the new front on the ``validation`` data, if there is any."""
+    violation: float = 0.0
+    """While no feasible point is known, the least miss of a limit; the front then has size 0."""
 
 
 class StopReason(StrEnum):

@@ -45,6 +45,15 @@ if scenario == "work":
     results["early, timed"] = early.run(max_seconds=0.1 + rank).state_dict(0)
     results["problem"] = on_problem("CEC09_5", 6, **shared).run(3).values
     results["paper"] = on_problem("CEC09_2", 6, search=None, **shared).run(5).values
+    ring = FPD_NMT(
+        lambda x: (x[0], x[1], x @ x),
+        x0=[0.0, 0.0],
+        bounds=(0, 2),
+        constraints={"f3": (1, 1)},
+        maximize=["f1", "f2"],
+        **shared,
+    )
+    results["ring"] = ring.run(1).values
     torch.save(results, folder / f"results{rank}.pt")
 elif scenario == "other data":
     FPD_NMT(model, data=regression(seed=rank), **shared)

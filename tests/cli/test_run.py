@@ -198,3 +198,28 @@ def test_a_spawned_worker_finds_the_files_data_set_and_the_same_data(tmp_path):
     )
     front, file = Front.load("out/front.pt"), sys.modules[USER_MODULE]
     torch.testing.assert_close(front.values[0], file.objectives(file.X, file.X[:, :2]))
+
+
+RING = """
+x0, bounds = [0.1, 0.2], (0, 2)
+
+def ring(x):
+    return {"x": x[0], "a=b": x @ x, "y": x[1]}
+"""
+
+
+def test_roles_come_from_flags_and_are_kept_on_resuming(tmp_path):
+    (tmp_path / "ring.py").write_text(RING)
+    command = ["run", "ring.py:ring", "--steps", "1", "--out", "out"]
+    assert main([*command, "--constraint", "a=b=-1e3:1", "--maximize", "x", "y"]) == 0
+    assert main([*command, "--resume"]) == 0
+    front = Front.load("out/front.pt")
+    assert front.maximize == ("x", "y")
+    assert 0.95 < front.constraints["a=b"].median() <= front.constraints["a=b"].max() <= 1 + 1e-6
+
+
+def test_a_run_that_finds_nothing_feasible_saves_the_closest_point(tmp_path, capsys):
+    (tmp_path / "ring.py").write_text(RING + "constraints, maximize = {'a=b': (9, None)}, True")
+    assert main(["run", "ring.py:ring", "--steps", "1", "--out", "out"]) == 2
+    assert "'a=b' is 8, which misses [9, inf] by 1" in capsys.readouterr().err
+    assert Front.load("out/closest.pt").points.tolist() == [[2, 2]]

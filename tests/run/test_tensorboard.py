@@ -1,6 +1,7 @@
 import gc
 import shutil
 
+import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
@@ -8,6 +9,7 @@ from torch import nn
 from tests.cases import TwoTargets, bowls, regression
 from torchfront import FPD_NMT
 from torchfront.results import plot
+from torchfront.results.axes import SteadyView
 from torchfront.run import tensorboard
 
 
@@ -121,3 +123,43 @@ def test_logging_comes_back_after_its_folder_was_removed(tmp_path, monkeypatch):
     with pytest.warns(RuntimeWarning, match="training goes on"):
         optimizer.run(3)
     assert [event.step for event in read(tmp_path / "log").Scalars("front/size")] == [3, 4]
+
+
+def test_early_steps_are_drawn_late_rather_than_never(tmp_path, monkeypatch):
+    now, drawn = [0.0], []
+
+    def image(self, step, tag, pixels):
+        now[0] += 0.1
+        drawn.append(step)
+
+    monkeypatch.setattr(tensorboard.time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(tensorboard.EventFile, "image", image)
+    monkeypatch.setattr(plot, "pixels", lambda figure: None)
+    monkeypatch.setattr(plot, "draw", lambda *arguments: None)
+    optimizer = FPD_NMT(
+        bowls, x0=[3.0], log_dir=tmp_path, search=None, max_points=3, solver="native"
+    )
+    for _ in range(60):
+        now[0] += 0.5
+        optimizer.step()
+    optimizer.close()
+    assert drawn == sorted(set(drawn))
+    assert (drawn[:3], drawn[-1]) == ([1, 2, 3], 60)
+    assert 20 <= len(drawn) < now[0]
+
+
+def test_axes_hold_every_front_and_seldom_change():
+    view, line, limits = SteadyView(), np.linspace(0, 1, 9)[:, None], []
+    for step in range(1, 41):
+        values = 0.2 + 2 / step + 0.1 * np.hstack([line, 1 - line])
+        _, lower, upper = view.follow(values)
+        assert ((lower <= values) & (values <= upper)).all()
+        limits.append((*lower, *upper))
+    assert len(set(limits)) <= 4
+    assert (upper - lower < 2).all()
+
+
+def test_the_legend_is_clear_of_the_axes():
+    figure = plot.draw({"front": np.eye(2), "reference set": np.ones((1, 2))}, "ab")
+    plot.pixels(figure)
+    assert not figure.legends[0].get_window_extent().overlaps(figure.axes[0].get_tightbbox())

@@ -59,6 +59,12 @@ class Box:
         points = precise(points)
         return precise(self.lower) - points, precise(self.upper) - points
 
+    def ranges(self, points: Tensor) -> Tensor:
+        """Return a length ``[N, n]`` for each variable: its range, or else the point's own size."""
+        size = points.abs() + points.square().mean(1, keepdim=True).sqrt()
+        width = self.upper - self.lower
+        return torch.where(width.isfinite(), width, torch.where(size > 0, size, 1))
+
     def nearby(self, point: Tensor, share: float = 0.1) -> Tensor:
         """Return a point for trials. At the start itself, zeros or a symmetry may hide a fault."""
         noise = from_host(np.random.default_rng(0).standard_normal(len(point)), point)

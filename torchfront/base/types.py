@@ -22,6 +22,10 @@ Bound: TypeAlias = Scalar | np.ndarray | Sequence[float | None] | None
 Interval: TypeAlias = tuple[Bound, Bound] | Sequence[Bound]
 Bounds: TypeAlias = Interval | Tensor | np.ndarray | Mapping[str, Interval]
 
+ConstraintLimits: TypeAlias = Mapping[str, Interval]
+Names: TypeAlias = str | Iterable[str]
+Tolerance: TypeAlias = float | Mapping[str, float]
+
 PerObjective: TypeAlias = Vector | Mapping[str, float]
 Sigma: TypeAlias = float | Callable[[int], float]
 SolverName: TypeAlias = Literal["qpth", "native"]

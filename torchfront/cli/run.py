@@ -8,7 +8,7 @@ import signal
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -22,9 +22,10 @@ from ..run.checkpoint import saved_settings
 from .target import USER_MODULE, resolve
 
 _CHECKPOINT, _LAUNCH = "checkpoint.pt", ".torchrun"
+_MOST_COLUMNS = 1000
 _OPTIONS = (
     *("memory", "max_points", "wave_size", "solver", "reference", "seed", "distributed"),
-    *("early_stopping", "validation", "batch_size"),
+    *("early_stopping", "validation", "batch_size", "maximize", "constraint_tolerance"),
 )
 
 
@@ -51,8 +52,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--wave-size", type=int, help="members processed together (default all)")
     add("--solver", choices=["qpth", "native"])
     add("--reference", type=float, nargs="+", metavar="WORST", help="one value per objective")
+    add("--maximize", nargs="+", metavar="NAME", help="the objectives to maximise")
+    add(
+        "--constraint",
+        action="append",
+        type=_constraint,
+        metavar="NAME=LOWER:UPPER",
+        help="limit an output; a side may be empty",
+    )
+    add("--constraint-tolerance", type=float, help="how far a limit may be missed (default 1e-6)")
     add("--seed", type=int, help="seeds the search, and torch before your file runs (default 0)")
     add("--distributed", action="store_true", default=None, help="share work under torchrun")
+
+
+def _constraint(text: str) -> tuple[str, tuple[float | None, ...]]:
+    name, _, limits = text.rpartition("=")
+    with suppress(ValueError):
+        if name and len(sides := limits.split(":")) == 2:
+            return name, tuple(float(side) if side.strip() else None for side in sides)
+    raise argparse.ArgumentTypeError(f"expected NAME=LOWER:UPPER, as in stress=:250, got {text!r}")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -78,6 +96,8 @@ def _optimize(args: argparse.Namespace) -> int:
     if saved.get("validation") is not None:  # The rows that were held out must stay held out.
         given.pop("validation", None)
     arguments = saved | given | flags
+    if args.constraint:
+        arguments["constraints"] = {**(arguments.get("constraints") or {}), **dict(args.constraint)}
     arguments.setdefault("log_dir", folder)
     optimizer = FPD_NMT(**arguments)
     if saved:
@@ -93,11 +113,17 @@ def _optimize(args: argparse.Namespace) -> int:
         )
     except KeyboardInterrupt as interruption:
         code = _exit_code(interruption)
+    finally:
+        if ranks.rank == 0 and (closest := optimizer.closest) is not None:
+            closest.save(folder / "closest.pt")
+            closest.to_csv(folder / "closest.csv", points=closest.points.shape[1] <= _MOST_COLUMNS)
     if ranks.rank == 0:
         front = optimizer.front
         fronts = {"front": front}
         if (best := optimizer.validation_front) is not None:
-            fronts |= {"validation_front": best, "training_front": optimizer.training_front}
+            fronts["validation_front"] = best
+            with suppress(ValueError):  # Early stopping may have scored no feasible member there.
+                fronts["training_front"] = optimizer.training_front
         for name, members in fronts.items():
             members.save(folder / f"{name}.pt")
             members.to_csv(folder / f"{name}.csv")

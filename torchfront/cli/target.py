@@ -44,6 +44,11 @@ def resolve(target: str, n: int | None, seed: int) -> dict[str, Any]:
         return getattr(found, key, namespace.get(key))
 
     given = {key: read(key) for key in _ARGUMENTS}
+    # A file may have other uses for these names, so they count only in our own form.
+    if isinstance(limits := read("constraints"), dict) and all(map(_is_pair, limits.values())):
+        given |= {"constraints": limits, "constraint_tolerance": read("constraint_tolerance")}
+    if isinstance(names := read("maximize"), list | tuple) and all(type(x) is str for x in names):
+        given["maximize"] = names
     if read("early_stopping") is True:
         # In other files, and beside a loader, batch_size is a name that the file itself uses.
         size = None if is_loader(given["data"]) else read("batch_size")
@@ -54,6 +59,10 @@ def resolve(target: str, n: int | None, seed: int) -> dict[str, Any]:
         for key, value in given.items()
         if value is not None and not isinstance(value, ModuleType) and not callable(value)
     }
+
+
+def _is_pair(limits: Any) -> bool:
+    return isinstance(limits, list | tuple) and len(limits) == 2
 
 
 def _is_builder(found: Any) -> bool:

@@ -66,7 +66,7 @@ def choose_backend(
     chunk = max(2, _CHUNK_WORK // work)
     if evaluator == "compile":
         function.compile()
-    with function.open():
+    with function.open(columns=(sample := function.outputs.sample)):
         if evaluator == "compile":
             (loop.values if values_only else loop.jacobians)(point[None], batch)
         if evaluator in ("loop", "compile") or (evaluator == "auto" and work > _VMAP_WORK):
@@ -78,7 +78,9 @@ def choose_backend(
                 raise ValueError(f"evaluator='batched' cannot be used: {refusal}")
             batched = False
         vectorized = Vectorized(function, chunk)
-        refusal = _refusal(vectorized, point, batch, values[0], values_only or batched)
+        refusal = _refusal(
+            vectorized, point, batch, values[0, sample.tolist()], values_only or batched
+        )
     if refusal and evaluator == "vmap":
         warn(f"vmap cannot run these objectives, using the loop: {refusal}")
     single = loop if refusal else vectorized
@@ -89,7 +91,9 @@ def choose_backend(
 def _batch_refusal(function: Function, point: Tensor, batch: Batch, box: Box) -> str:
     """Say why a batch of points does not reproduce the loop, or return an empty string."""
     # With as many rows as variables or objectives, a wrong axis would fit.
-    count = min({2, 3, 4} - {len(point), len(function.names)})
+    count = min(
+        set(range(2, 100)) - {len(point), len(function.names), *function.outputs.constraints.sizes}
+    )
     points = torch.stack([point, *(box.nearby(point, share=0.1 / i) for i in range(1, count))])
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -30,6 +30,7 @@ from .backend_choice import work_of
 _MOST_WORK, _TRIAL_WORK = 2**27, 2**22
 _TRIAL_BATCHES = 3
 _TOLERANCE = 1e-4
+_MOST_NAMED = 20
 
 
 class _Pass(NamedTuple):
@@ -79,8 +80,9 @@ def settle_scoring(function: Function, data: Data, member: Member, box: Box) -> 
     elif not loader.uneven and _draws_noise(function, data, member):
         return seen.mean  # Another draw explains the difference.
     skipped = f" and skip {undefined.any(1).sum()} of {count} batches where they are undefined"
+    names = list(compress(function.outputs.labels, suspects))[:_MOST_NAMED]
     warn(
-        f"the values of {list(compress(function.names, suspects))} depend on how {data.label} is "
+        f"the values of {names} depend on how {data.label} is "
         "split into batches, and its rows cannot be measured at once; they are means over the "
         f"batches{skipped if undefined.any() else ''}, so use larger batches or pass tensors"
     )
@@ -116,7 +118,7 @@ def _compare(
     for compare, member in product(ways, trials):
         with suppress(Exception):  # The batches have other shapes, or the point is out of range.
             return compare(function, data, member)
-    return _Comparison(np.zeros(len(function.names), dtype=bool))
+    return _Comparison(np.zeros(len(function.outputs.labels), dtype=bool))
 
 
 def _joined(function: Function, data: Data, member: Member, thorough: bool) -> _Comparison:
@@ -135,7 +137,7 @@ def _joined(function: Function, data: Data, member: Member, thorough: bool) -> _
         backwards = _pass(function, member, [data.merged(some, backwards=True)]).mean
         marked = 10 * abs(backwards - together) > abs(apart - together)
         if (_differ(backwards, together) & marked).any():
-            return _Comparison(np.zeros(len(function.names), dtype=bool))
+            return _Comparison(np.zeros(len(function.outputs.labels), dtype=bool))
     return _Comparison(_differ(apart, together), room)
 
 

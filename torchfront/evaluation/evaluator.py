@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import Floats, from_host, to_host
+from ..base.arrays import Floats, Indices, from_host, to_host
 from ..base.box import Box
 from ..base.budget import Budget
+from ..base.constraints import Constraints
 from ..base.precision import precise
 from ..base.ranks import Ranks
 from ..loading.batch import Batch
@@ -34,6 +35,14 @@ class Evaluator:
         """Of one call of the objectives."""
 
     @property
+    def constraints(self) -> Constraints:
+        return self._function.outputs.constraints
+
+    @property
+    def signs(self) -> Floats:
+        return self._function.outputs.signs
+
+    @property
     def names(self) -> tuple[str, ...]:
         return self._function.names
 
@@ -43,28 +52,36 @@ class Evaluator:
         return self._data.epoch_size[0] if self._data.in_batches else 1
 
     def values(self, points: Tensor, past_deadline: bool = False) -> Floats:
-        """Return ``[N, m]``. Rows beyond the budget are NaN, which every caller rejects."""
-        values = np.full((len(points), len(self.names)), np.nan)
-        if parts := self._afford(self._backend.values, points, past_deadline):
+        """Return ``[N, m]``. Rows that are infeasible or beyond the budget are NaN."""
+        return self.constraints.admit(self.outputs(points, past_deadline))
+
+    def outputs(self, points: Tensor, past_deadline: bool = False) -> Floats:
+        """Return the objectives and the constraints' elements, ``[N, m + c]``."""
+        values = np.full((len(points), len(self.names) + len(self.constraints)), np.nan)
+        if parts := self._afford(self._backend.values, points, None, past_deadline):
             found = to_host(torch.cat(parts))
             values[: len(found)] = found
         return values
 
-    def jacobians(self, points: Tensor, keep_infinite: bool) -> Tensor:
+    def jacobians(
+        self, points: Tensor, keep_infinite: bool, columns: Indices | None = None
+    ) -> Tensor:
         """Return ``[K, m, n]`` for the first K points, as many as the budget allows.
 
         A slope may be infinite on a bound, as that of ``sqrt`` is; the Jacobian is then taken
         just inside. ``keep_infinite`` repairs only the NaN that ``0 * inf`` spreads from there.
+        The rows are these ``columns`` of the outputs, or else the objectives.
         """
-        parts = self._afford(self._backend.jacobians, points)
+        columns = self._function.outputs.objectives if columns is None else columns
+        parts = self._afford(self._backend.jacobians, points, columns)
         if not parts:
             return points.new_empty(0, len(self.names), points.shape[1])
         jacobians = torch.cat(parts)
         rows, inside = self._box.off_infinite_slopes(points[: len(jacobians)], jacobians.flatten(1))
         if len(rows):
-            retaken = self._shared(self._backend.jacobians, inside)
+            retaken = self._shared(self._backend.jacobians, inside, columns)
             if keep_infinite:
-                farther = self._shared(self._backend.jacobians, 2 * inside - points[rows])
+                farther = self._shared(self._backend.jacobians, 2 * inside - points[rows], columns)
                 growing = retaken.abs() > _STILL_GROWING * farther.abs()
                 infinite = ~jacobians[rows].isfinite() & growing
                 retaken = torch.where(infinite, retaken * torch.inf, retaken)
@@ -72,30 +89,37 @@ class Evaluator:
             self._budget.spend(len(rows) * (1 + keep_infinite))
         return jacobians
 
-    def confirms(self, points: Tensor, values: Floats) -> bool:
-        """Check values that came from a batch of points. If they are wrong, batches end."""
+    def confirms(self, points: Tensor, outputs: Floats) -> bool:
+        """Check outputs that came from a batch of points. If they are wrong, batches end."""
         backend = self._backend
         if not (isinstance(backend, Batched) and backend.trusted and len(points)):
             return True
         alone = self._in_chunks(backend.single.values, points)
-        backend.trusted = not self._ranks.any(not agree(from_host(values, alone), alone))
+        backend.trusted = not self._ranks.any(not agree(from_host(outputs, alone), alone))
         return backend.trusted
 
-    def score(self, members: Sequence[Member]) -> Archive:
-        """Measure members on their own buffers: counted and shared, whatever the budget."""
+    def score(self, members: Sequence[Member], counted: bool = True) -> Archive:
+        """Measure members on their own buffers, shared among the ranks, whatever the budget."""
         if not members:
-            return Archive((), np.empty((0, len(self.names))))
+            return self.archive(members, self.measure(members))
         device = members[0].point.device
         parts = self._ranks.share(lambda rows: self.measure(members[rows]), len(members), device)
-        self._budget.spend(len(members))
-        return Archive(tuple(members), np.concatenate(parts))
+        self._budget.spend(counted * len(members))
+        return self.archive(members, np.concatenate(parts))
+
+    def archive(self, members: Sequence[Member], outputs: Floats) -> Archive:
+        values, elements = np.split(outputs, [len(self.names)], axis=1)
+        return Archive(tuple(members), values, elements, self.constraints.violation(elements))
 
     def measure(self, members: Sequence[Member]) -> Floats:
-        """Return the values of members on their own buffers, on this rank, uncounted."""
+        """Return the outputs of members on their own buffers, on this rank, uncounted."""
+        if not members:
+            return np.empty((0, len(self.names) + len(self.constraints)))
         if self._function.written or len(members) == 1 or any(own for _, own in members):
             return to_host(self.one_by_one(members, Loop(self._function)))
         points = torch.stack([point for point, _ in members])
-        return to_host(self._in_chunks(self._backend.values, points))
+        backend = self._backend.single if isinstance(self._backend, Batched) else self._backend
+        return to_host(self._in_chunks(backend.values, points))
 
     def one_by_one(self, members: Sequence[Member], backend: Backend) -> Tensor:
         def one(member: Member, batch: Batch) -> Tensor:
@@ -104,14 +128,19 @@ class Evaluator:
 
         return self._average(lambda batch: [one(member, batch) for member in members])
 
-    def _in_chunks(self, measure: Measure, points: Tensor) -> Tensor:
+    def _in_chunks(
+        self, measure: Measure, points: Tensor, columns: Indices | None = None
+    ) -> Tensor:
         chunks = points.split(self._backend.chunk)
-        return self._average(lambda batch: [measure(chunk, batch) for chunk in chunks])
+        return self._average(lambda batch: [measure(chunk, batch) for chunk in chunks], columns)
 
-    def _average(self, measure: Callable[[Batch], list[Tensor]]) -> Tensor:
+    def _average(
+        self, measure: Callable[[Batch], list[Tensor]], columns: Indices | None = None
+    ) -> Tensor:
         """Average ``[N, m, ...]``, each objective over the batches that define it."""
-        total, rows, defined = None, np.zeros(len(self.names)), self._data.defined
-        with self._function.open():
+        total, rows, defined = None, np.zeros(1), self._data.defined
+        defined = defined if defined is None or columns is None else defined[:, columns]
+        with self._function.open(columns=columns):
             for i, batch in enumerate(self._data.batches()):
                 parts = measure(batch)
                 part = parts[0] if len(parts) == 1 else torch.cat(parts)
@@ -121,26 +150,26 @@ class Evaluator:
                 if defined is not None:
                     weighted[:, np.flatnonzero(~defined[i]).tolist()] = 0
                 total = weighted if total is None else total.add_(weighted)
-                rows += batch.rows * (1 if defined is None else defined[i])
+                rows = rows + batch.rows * (1 if defined is None else defined[i])
         assert total is not None
         counts = from_host(rows, total).view(-1, *[1] * (total.ndim - 2))
         return (total / counts).to(part.dtype).to(part.device)
 
     def _afford(
-        self, measure: Measure, points: Tensor, past_deadline: bool = False
+        self, measure: Measure, points: Tensor, columns: Indices | None, past_deadline: bool = False
     ) -> list[Tensor]:
         parts, budget = [], self._budget
         for chunk in points.split(self._backend.chunk * self._ranks.size):
             if len(chunk) == 0 or (budget.left < 1 if past_deadline else budget.exhausted):
                 break
             chunk = chunk[: int(min(len(chunk), budget.left))]
-            parts.append(self._shared(measure, chunk))
+            parts.append(self._shared(measure, chunk, columns))
             budget.spend(len(chunk))
         return parts
 
-    def _shared(self, measure: Measure, points: Tensor) -> Tensor:
+    def _shared(self, measure: Measure, points: Tensor, columns: Indices | None) -> Tensor:
         def work(rows: slice) -> Tensor:
-            return self._in_chunks(measure, points[rows])
+            return self._in_chunks(measure, points[rows], columns)
 
         parts = self._ranks.share(work, len(points), points.device)
         return parts[0] if len(parts) == 1 else torch.cat(parts)

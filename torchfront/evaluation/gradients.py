@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..base.arrays import Floats
 from ..base.box import Box
+from ..base.constraints import Constraints
 from ..loading.batch import Batch
 from ..models.backends import Backend, Weigh
 from ..models.function import Function
@@ -17,16 +18,21 @@ GRADIENT_COST = 2
 
 
 class Gradients:
-    def __init__(self, function: Function, backend: Backend, box: Box) -> None:
+    def __init__(
+        self, function: Function, backend: Backend, box: Box, with_constraints: bool = False
+    ) -> None:
+        """``with_constraints``, their elements follow the objectives in values and weights."""
         self._function, self._backend, self._box = function, backend, box
+        self._columns = None if with_constraints else function.outputs.objectives
+        self.constraints = function.outputs.constraints if with_constraints else Constraints()
 
     def open(self, noise: int | None = None) -> AbstractContextManager[None]:
         """Prepare for calls; see ``Function.open``."""
-        return self._function.open(noise)
+        return self._function.open(noise, columns=self._columns)
 
     def __call__(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor, Floats]:
         """Return values, gradients, and each point's cost for the caller to count."""
-        weights = np.empty((len(points), len(self._function.names)))
+        weights = np.empty((len(points), len(self._function.names) + len(self.constraints)))
 
         def noted(values: Floats, rows: slice) -> Floats:
             weights[rows] = weigh(values, rows)

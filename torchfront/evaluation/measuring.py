@@ -15,6 +15,7 @@ from ..loading.data import Data
 from ..models.backends import Loop
 from ..models.function import Function
 from ..models.layout import Layout
+from ..models.outputs import Outputs
 from ..sets.member import Member
 from .backend_choice import Choice
 from .batching import settle_scoring
@@ -27,9 +28,10 @@ def measure(
     source: Any,
     members: list[Member],
     layout: Layout | None,
+    outputs: Outputs,
     rows_only: bool = False,
-) -> tuple[Tensor, tuple[str, ...]]:
-    """Return the values ``[N, m]`` and their names."""
+) -> Tensor:
+    """Return the rows ``[N, m + c]``. The ``outputs`` learn what they stand for."""
     if layout:
         if not isinstance(objectives, nn.Module):
             raise TypeError("the members are weights: pass a module or Objectives(model, fn)")
@@ -42,15 +44,15 @@ def measure(
     point = members[0].point
     data, box, alone = Data(source, point.device), Box.parse(None, point), Ranks()
 
-    def attempt(tracked: bool, keep_graph: bool) -> tuple[Tensor, tuple[str, ...]]:
-        function = Function(objectives, layout, point.device, True, tracked, rows_only)
+    def attempt(tracked: bool, keep_graph: bool) -> Tensor:
+        function = Function(objectives, layout, point.device, True, tracked, rows_only, outputs)
         function.expect(set().union(*(own for _, own in members)), host_noise=True)
         function.copy_data()
         loop, hooks = Loop(function, tracked), torch.autograd.graph.saved_tensors_hooks
         evaluator = Evaluator(function, data, Choice(loop, work=1), box, alone, Budget(alone))
         with nullcontext() if keep_graph else hooks(lambda tensor: None, _needs_graph):
             settle_scoring(function, data, members[0], box)
-            return evaluator.one_by_one(members, loop), function.names
+            return evaluator.one_by_one(members, loop)
 
     # Attention layers take another path unless the weights require a gradient, as they did in
     # training. The graph is kept only for a forward that calls autograd.
@@ -60,7 +62,7 @@ def measure(
         except IndexError:
             if layout or rows_only:
                 raise
-            return measure(objectives, source, members, layout, rows_only=True)  # As in x[:, 0].
+            return measure(objectives, source, members, layout, outputs, True)  # As in x[:, 0].
         except RuntimeError as error:
             if "grad" not in str(error):
                 raise

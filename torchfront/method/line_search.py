@@ -12,6 +12,7 @@ from ..base.box import Box
 from ..base.budget import Budget
 from ..base.settings import Settings
 from ..evaluation.evaluator import Evaluator
+from ..evaluation.projection import Projection
 from ..sets.dominance import covered, covers
 
 Test = Callable[[Floats, Indices, Floats], Mask]
@@ -48,6 +49,10 @@ def novel(candidates: Floats, reach: Floats) -> Test:
     return lambda values, rows, sizes: ~covered(values, by=candidates) & (values <= reach).all(1)
 
 
+def _finite(values: Floats) -> Mask:
+    return np.isfinite(values).all(1)
+
+
 class LineSearch:
     def __init__(
         self,
@@ -59,6 +64,7 @@ class LineSearch:
         ranks: int,
     ) -> None:
         self._evaluator, self._box, self._budget, self._settings = evaluator, box, budget, settings
+        self._projection = Projection(evaluator, box, budget)
         self._first_rungs = max(ranks, _FIRST_RUNGS if vectorized else 1)
         self._free_rows = _LADDER_ROWS if vectorized else ranks
 
@@ -66,6 +72,7 @@ class LineSearch:
         """Find for each row the largest step ``alpha0 * delta**h`` that passes ``test``.
 
         A row gives up at a step of 1e-7, or when the budget ends. Non-finite values never pass.
+        Trials are projected on any constraints, as they are on the box.
         """
         count = len(origins)
         sizes, values = np.zeros(count), np.empty((count, len(self._evaluator.names)))
@@ -80,8 +87,8 @@ class LineSearch:
                 origins.new_tensor(trial_sizes)[:, None], directions[index]
             )
             trials = self._box.clamp(trials)  # x + d can round past a bound.
-            trial_values = self._evaluator.values(trials)
-            passed = np.isfinite(trial_values).all(1) & test(trial_values, rows, trial_sizes)
+            trials, trial_values = self._projection.values(trials, _finite)
+            passed = _finite(trial_values) & test(trial_values, rows, trial_sizes)
             passed = passed.reshape(len(waiting), len(ladder))
             done = passed.any(1)
             if done.any():

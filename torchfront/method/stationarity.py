@@ -81,8 +81,9 @@ class Stationarity:
             return
         self._warned, row = True, culprits.any(1).argmax()
         names = ", ".join(map(repr, compress(self._evaluator.names, culprits[row])))
+        shown = (self._evaluator.signs * values[row]).tolist()
         warn(
             f"the gradient of objective {names} is not finite at the member with values "
-            f"{values[row].tolist()}; such members stay in the front but are set aside",
+            f"{shown}; such members stay in the front but are set aside",
             RuntimeWarning,
         )

@@ -8,21 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..base.arrays import Indices, as_index
 from ..base.precision import users_autocast
 from ..base.randomness import Noise
 from ..base.trees import map_plain
 from ..loading.batch import Batch
 from ..objectives import (
     Output,
-    objective_names,
     only_row,
-    read_output,
-    read_rows,
     require_optimizable,
 )
 from ..sets.member import Buffers
 from .arguments import Signature
 from .layout import Layout, state_tensors
+from .outputs import Outputs
 from .swap import Swap
 
 
@@ -37,6 +36,7 @@ class Function:
         scoring: bool = False,
         tracked: bool = True,
         rows_only: bool = False,
+        outputs: Outputs | None = None,
     ) -> None:
         """With ``scoring``, the answers are only measured, so a single one is enough.
 
@@ -44,7 +44,8 @@ class Function:
         is passed as a batch of one.
         """
         self._scoring, self.tracked, self._rows_only = scoring, tracked, rows_only
-        self.names: tuple[str, ...] = ()
+        self.outputs = outputs or Outputs()
+        self._columns: Indices | None = None
         self.dtype = torch.float64
         """Of the values. Like the names, it is learnt at the first call."""
         self._objectives = self._call = objectives
@@ -67,6 +68,10 @@ class Function:
             state = state_tensors(module, frozen=True)
         tables = [state[keys[0]]._backward_hooks for keys in layout.names] if layout else []
         self._hooks = {i: list(table.values()) for i, table in enumerate(tables) if table}
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.outputs.names
 
     @property
     def has_hooks(self) -> bool:
@@ -108,13 +113,17 @@ class Function:
         return objectives if self.layout and isinstance(objectives, nn.Module) else None
 
     @contextmanager
-    def open(self, noise: int | None = None, training: bool = False) -> Iterator[None]:
+    def open(
+        self, noise: int | None = None, training: bool = False, columns: Indices | None = None
+    ) -> Iterator[None]:
         """Prepare for calls. They all draw the same numbers, so F is a function.
 
         With a ``noise`` seed they draw fresh ones instead. With ``training``, a module whose
-        weights are the variables is in the modes that the user set.
+        weights are the variables is in the modes that the user set. The calls give only these
+        ``columns`` of the outputs, or else all.
         """
         self.require_autograd()
+        self._columns = columns if self.outputs.constraints else None
         users = Noise(self._device, host=self.host_noise)
         swap = self._swap.open(training) if self._swap else nullcontext()
         try:
@@ -162,7 +171,15 @@ class Function:
 
     def on_rows(self, points: Tensor, batch: Batch) -> Output:
         """Pass ``points [N, n]`` as they are. The objectives may or may not keep them apart."""
-        return read_rows(self._answer(self._call, [points], batch), self.names, len(points))
+        answer = self._answer(self._call, [points], batch)
+        return self._chosen(self.outputs.read(answer, points, len(points)))
+
+    def _chosen(self, output: Output) -> Output:
+        if self._columns is None:
+            return output
+        if isinstance(output, Tensor):
+            return output.index_select(-1, as_index(self._columns, output.device))
+        return [output[j] for j in self._columns]
 
     def _evaluate(
         self, call: Callable[..., Any], variables: Sequence[Tensor], batch: Batch
@@ -172,10 +189,13 @@ class Function:
         else:
             output = self._answer(call, variables, batch)
         if not self.names:
-            self.names = objective_names(output)
+            self.outputs.learn(output)
             if not self._scoring:
-                self.dtype = require_optimizable(read_output(output, self.names, variables[0]))
-        return read_output(output, self.names, variables[0])
+                row = self.outputs.read(output, variables[0]) if self.names else []
+                self.dtype = require_optimizable(
+                    row[: len(self.names)], bool(self.outputs.constraints)
+                )
+        return self._chosen(self.outputs.read(output, variables[0]))
 
     def _answer(self, call: Callable[..., Any], variables: Sequence[Tensor], batch: Batch) -> Any:
         args, kwargs = (

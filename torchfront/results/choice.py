@@ -39,19 +39,25 @@ def select(values: Floats, weights: Floats) -> int:
     return int(rows[np.lexsort((units.sum(1), (weights * units).max(1)))[0]])
 
 
-def best(values: Floats, names: Sequence[str], objective: int, limits: Mapping[str, float]) -> int:
+def best(
+    values: Floats, names: Sequence[str], signs: Floats, objective: int, limits: Mapping[str, float]
+) -> int:
+    """The ``limits`` are in the user's sign, which is the values' times ``signs``."""
     if not isinstance(limits, Mapping):
-        raise TypeError(f"subject_to must be a dict of largest values by name, got {limits!r}")
+        raise TypeError(
+            f"subject_to must be a dict of the worst acceptable values by name, got {limits!r}"
+        )
     rows, _ = _contenders(values)
     fits, offers = np.ones(len(rows), dtype=bool), []
     for name, limit in limits.items():
-        column = values[rows, objective_index(name, names, "subject_to")]
+        column = values[rows, j := objective_index(name, names, "subject_to")]
         limit = limit.item() if hasattr(limit, "item") else limit
         require_number(
             f"subject_to[{name!r}]", limit, "that is not NaN", lambda x: not math.isnan(x)
         )
-        fits &= column <= limit
-        offers.append(f"{name!r} <= {limit:g} (the lowest is {column.min():g})")
+        fits &= column <= signs[j] * limit
+        relation, end = ("<=", "lowest") if signs[j] > 0 else (">=", "highest")
+        offers.append(f"{name!r} {relation} {limit:g} (the {end} is {signs[j] * column.min():g})")
     if not fits.any():
         raise ValueError(f"no member has {' and '.join(offers)}; relax subject_to or train longer")
     return int(rows[fits][values[rows[fits], objective].argmin()])

@@ -14,6 +14,7 @@ from ..base.types import PathLike
 from ..method.history import History
 from ..models.function import Function
 from ..models.layout import Layout, read_buffers
+from ..models.outputs import Outputs
 from ..search.deterministic.depth import Depth
 from ..search.deterministic.effort import Effort
 from ..search.deterministic.planner import SearchState
@@ -26,6 +27,7 @@ from ..sets.region import Region
 from .state import Indicator, State
 
 _FORMAT, _VERSION = "torchfront checkpoint", 2
+_TABLES = ("values", "constraints", "violation")
 _PLAN_ARCHIVES = ("trunk", "parents")
 
 
@@ -49,6 +51,7 @@ def encode(state: State, function: Function, settings: Settings) -> dict[str, An
         "version": _VERSION,
         "names": list(function.names),
         "settings": settings.describe(),
+        "roles": function.outputs.describe(),
         "layout": function.layout and function.layout.encode(),
         "step": state.step,
         "evaluations": float(state.evaluations),
@@ -75,6 +78,8 @@ class Saved(NamedTuple):
     early_stopping: bool
     """Whether the region, the plan and the record are in validation values."""
     version: int
+    roles: dict[str, Any]
+    """The arguments that say what is maximised and what is constrained."""
 
 
 def decode(content: Any, label: str, device: torch.device) -> Saved:
@@ -86,7 +91,8 @@ def decode(content: Any, label: str, device: torch.device) -> Saved:
         layout = content["layout"] and Layout.decode(content["layout"], device)
         points, names = content["points"].to(device), tuple(content["names"])
         state = _state(content, points, layout, len(names))
-        return Saved(state, layout, names, bool(content["early_stopping"]), content["version"])
+        early, roles = bool(content["early_stopping"]), content.get("roles", Outputs().describe())
+        return Saved(state, layout, names, early, content["version"], dict(roles))
 
 
 def _from_version_1(content: Any) -> dict[str, Any]:
@@ -106,7 +112,7 @@ def saved_settings(path: PathLike) -> dict[str, Any]:
     content = read(path)
     require_format(content, _FORMAT, _VERSION, str(path))
     with decoding(str(path)):
-        settings = dict(content["settings"])
+        settings = {**content["settings"], **content.get("roles", {})}
         del settings["solver"]  # The machine that resumes may lack qpth.
         if isinstance(settings["sigma"], str):
             del settings["sigma"]
@@ -117,9 +123,10 @@ def _state(content: Any, points: Tensor, layout: Layout | None, m: int) -> State
     def host(key: str) -> Any:
         return _on_host(content[key])
 
-    pool, table = Pool(points, m), host("members")
+    table = _unconstrained(len(points)) | host("members")
+    pool = Pool(points, m, table["constraints"].shape[1])
     buffers = read_buffers(content["buffers"], len(points), layout, points.device)
-    members = pool.store(Archive(tuple(map(Member, points, buffers)), table["values"]))
+    members = pool.store(Archive(tuple(map(Member, points, buffers)), *map(table.get, _TABLES)))
     for name in Pool.TABLE:
         getattr(pool, name)[members] = table[name]
     pool.store_jacobians(members[host("differentiated")], content["jacobians"].to(points.device))
@@ -165,7 +172,7 @@ def _decode_depth(content: Any, device: torch.device) -> Depth:
 
 def _encode_archive(archive: Archive) -> dict[str, Any]:
     members = map_tensors(torch.clone, [member._asdict() for member in archive.members])
-    return {"members": members, "values": torch.from_numpy(archive.values.copy())}
+    return {"members": members} | _as_tensors({name: getattr(archive, name) for name in _TABLES})
 
 
 def _decode_archive(content: Any, layout: Layout | None, like: Tensor, m: int) -> Archive:
@@ -174,7 +181,12 @@ def _decode_archive(content: Any, layout: Layout | None, like: Tensor, m: int) -
     if values.shape != (len(points), m) or any(point.shape != like.shape[1:] for point in points):
         raise ValueError("a set of members has another shape than the front")
     buffers = read_buffers([x["buffers"] for x in stored], len(points), layout, like.device)
-    return Archive(tuple(map(Member, points, buffers)), values)
+    table = _unconstrained(len(points)) | _on_host({x: content[x] for x in _TABLES if x in content})
+    return Archive(tuple(map(Member, points, buffers)), *(table[name] for name in _TABLES))
+
+
+def _unconstrained(count: int) -> dict[str, Any]:
+    return {"constraints": np.empty((count, 0)), "violation": np.zeros(count)}
 
 
 def _encode_plan(plan: Plan) -> dict[str, Any]:

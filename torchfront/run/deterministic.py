@@ -7,6 +7,7 @@ import numpy as np
 from ..base.arrays import Floats, Indices
 from ..base.settings import Settings
 from ..evaluation.gradients import Gradients
+from ..evaluation.projection import Projection
 from ..search.deterministic.depth import DeepScout
 from ..search.deterministic.effort import floors
 from ..search.deterministic.formation import Formation
@@ -27,17 +28,22 @@ class DeterministicSearch(Search):
         gradients = Gradients(function, parts.choice.backend, box)
         sweep = Sweep(gradients, parts.data.first(), box, budget, parts.ranks)
         self._pilot, self._in_batches = Pilot(scouts, budget), parts.data.in_batches
+        self._constrained = bool(function.outputs.constraints)
+        self._widens = box.is_closed and function.layout is None
         lbfgs = Lbfgs(gradients, parts.data.first(), box, budget)
         deep = DeepScout(lbfgs, function.layout is not None, budget, parts.ranks)
         self._planner = Planner(
             scouts,
-            None if self._in_batches else deep,
+            None if self._in_batches or self._constrained else deep,
             Launcher(sweep, box, mutates=function.layout is None),
             Formation(scouts, parts.choice, parts.ranks.size, budget),
             parts.evaluator,
+            Projection(parts.evaluator, box, budget),
             budget,
-            floors(function.layout is not None, function.has_hooks, self._in_batches),
-            widens=box.is_closed and function.layout is None,
+            floors(
+                function.layout is not None, function.has_hooks, self._in_batches, self._constrained
+            ),
+            self._widens,
         )
 
     def begin(self, state: State, rng: np.random.Generator) -> None:
@@ -61,12 +67,19 @@ class DeterministicSearch(Search):
         return np.full_like(self.region.reach, -np.inf) if self._piloting else self.region.reach
 
     def choose(self, front: Indices) -> Indices | None:
-        """On a long loader each evaluation is a pass, so the paper's steps save up for a turn."""
-        if self._in_batches and not self._planner.paper_is_affordable:
+        """On a long loader each evaluation is a pass, so the paper's steps save up for a turn.
+
+        Under constraints they sit out, as their directions lead out of the feasible set.
+        """
+        if self._constrained or (self._in_batches and not self._planner.paper_is_affordable):
             return None
         return self._planner.members_to_process()
 
     def extend(self, candidates: Indices) -> Indices:
         candidates = self._planner.extend(candidates, self.state.history.nadir)
-        self.state = replace(self.state, search=self._planner.state, region=self._planner.region)
+        region = self._planner.region
+        if self._constrained and self._widens:
+            # Members beyond the region are never improved, and constraints are what ends a front.
+            region = region.around(self.state.pool.values[candidates])
+        self.state = replace(self.state, search=self._planner.state, region=region)
         return super().extend(candidates)

@@ -22,6 +22,8 @@ class Progress:
             text = (
                 f"step {report.step}, {report.size} members, hypervolume {report.hypervolume:.6g}"
             )
+            if report.violation:
+                text = f"step {report.step}, nothing feasible, violation {report.violation:.3g}"
             self._bar.set_postfix_str(text, refresh=False)
             share = self._limits.share_spent(report.step, report.evaluations) or 0.0
             self._bar.update(share - self._bar.n)

@@ -9,6 +9,7 @@ from ..base.settings import Settings
 from ..evaluation.gradients import Gradients
 from ..search.deterministic.pilot import Pilot, PilotRound, first_region
 from ..search.scouts.adam import Adam
+from ..search.scouts.constrained import Constrained
 from ..search.scouts.full_batch import FullBatch
 from ..search.scouts.lbfgs import Lbfgs
 from ..search.scouts.minibatch import Minibatch
@@ -72,11 +73,13 @@ class NoSearch(Search):
 
 def scouts_for(parts: Parts) -> Scouts:
     data, box, budget = parts.data, parts.box, parts.budget
-    gradients = Gradients(parts.function, parts.choice.backend, box)
+    gradients = Gradients(parts.function, parts.choice.backend, box, not data.in_batches)
     if data.in_batches:
         adam = Adam(gradients, data, box, budget)
         return Minibatch(adam, parts.evaluator, data.epoch_size, budget, parts.ranks)
     lbfgs = Lbfgs(gradients, data.first(), box, budget)
+    if gradients.constraints:
+        return Constrained(lbfgs, parts.evaluator, box, budget, parts.ranks)
     return FullBatch(lbfgs, parts.choice, box, budget, parts.ranks)
 
 

@@ -1,10 +1,11 @@
 """Everything that the next step depends on. A step builds a new state and never edits the old."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..base.arrays import Floats
 from ..method.history import History
 from ..search.deterministic.planner import SearchState
+from ..search.scouts.protocol import Carryover
 from ..search.stochastic.plan import Plan
 from ..sets.member import Archive
 from ..sets.pool import Pool
@@ -60,6 +61,19 @@ class State:
         """The weights under which the losses fell together, if they did."""
         depth = self.search.depth
         return depth.weights if depth and depth.fell_together else None
+
+    def violation(self, early_stopping: bool) -> float:
+        """Return 0 once a feasible member is known, and until then the least violation."""
+        if early_stopping and self.validation:
+            return float(self.validation.violation.min())
+        return float(self.pool.violation[self.history.front].min())
+
+    def restarted(self, front: Archive) -> "State":
+        """Go on from another front, without the Jacobians and curvature that no longer hold."""
+        pool = Pool.like(front)
+        history = History.start(pool.store(front), pool)
+        search = self.search._replace(carryover=Carryover({}, []), depth=None)
+        return replace(self, pool=pool, history=history, search=search)
 
     def result(self, early_stopping: bool) -> Floats:
         """Return the values of the front that the run would give."""

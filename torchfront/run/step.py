@@ -11,10 +11,12 @@ from ..base.arrays import Floats
 from ..base.settings import Settings
 from ..method.algorithm import iterate
 from ..method.descent import Counts, Descent
+from ..method.history import History
 from ..method.line_search import LineSearch
 from ..method.stationarity import Stationarity
 from ..report import StepReport
 from .deterministic import DeterministicSearch
+from .feasibility import Feasibility, note_constraints
 from .parts import Parts
 from .searches import NoSearch, Search
 from .state import Indicator, State
@@ -23,6 +25,8 @@ from .validation import validated
 
 # Where losses fall together, the volume hides their progress. This factor on their sum counts too.
 _DEEPER = 0.99
+# The same for the violation, while nothing is feasible.
+_CLOSER = 0.999
 
 
 class Stall(NamedTuple):
@@ -61,28 +65,51 @@ class Step:
         self._search: Search = (searching if settings.search else NoSearch)(
             parts, settings, reference
         )
+        seeks = evaluator.constraints and not parts.stochastic
+        self._feasibility = Feasibility(parts) if seeks else None
         self.stall = Stall.of(parts.stochastic, settings.early_stopping, len(evaluator.names))
 
-    def __call__(self, state: State) -> tuple[State, StepReport]:
-        began, settings, search = time.perf_counter(), self._settings, self._search
-        pool = state.pool.fork(state.history.live)
+    def __call__(self, last: State) -> tuple[State, StepReport]:
+        began, early = time.perf_counter(), self._settings.early_stopping
+        state, rng, counts = last, np.random.default_rng([last.seed, last.step]), Counts()
         # Workers start anew with each step, so that a resumed run sees the same augmentation.
         with self._data.workers(seed=hash((state.seed, state.step)) % 2**31):
-            search.begin(replace(state, pool=pool), np.random.default_rng([state.seed, state.step]))
-            self._descent.begin(pool, settings.sigma_at(state.step))
-            history = iterate(state.history, pool, self._descent, search, settings.memory)
-        new = np.setdiff1d(history.live, state.history.live)
-        if not self._evaluator.confirms(pool.points[new], pool.values[new]):
-            self._budget.take_back_to(state.evaluations)
-            return self(state)
-        state = replace(search.state, history=history)
+            if self._feasibility and state.violation(early):
+                state = self._feasibility(state, rng)
+            if self._stochastic or not state.violation(early):
+                if (stepped := self._iterate(state, rng)) is None:
+                    self._budget.take_back_to(last.evaluations)
+                    return self(last)
+                state, counts = stepped, self._descent.counts
         if self._validator:
-            state = validated(state, self._validator, settings.max_points)
-        state = self._counted(state, time.perf_counter() - began)
-        return state, self._report(state, self._descent.counts)
+            state = validated(state, self._validator, self._settings)
+        if state.violation(early):
+            closer = state.violation(early) < _CLOSER * last.violation(early)
+            state = replace(state, idle=0 if closer else state.idle + 1)
+        else:
+            state = self._judged(state, first=bool(last.violation(early)))
+        seconds = state.seconds + time.perf_counter() - began
+        used = float(self._budget.used)
+        state = replace(state, step=state.step + 1, evaluations=used, seconds=seconds)
+        return state, self._report(state, counts)
 
-    def _counted(self, state: State, seconds: float) -> State:
-        """Count the step, and note whether the front has improved.
+    def _iterate(self, state: State, rng: np.random.Generator) -> State | None:
+        """Return the next state, or None if batches of points turn out to give wrong values."""
+        settings, search, pool = self._settings, self._search, state.pool.fork(state.history.live)
+        search.begin(replace(state, pool=pool), rng)
+        self._descent.begin(pool, settings.sigma_at(state.step))
+        history = iterate(state.history, pool, self._descent, search, settings.memory)
+        if pool.violation[history.live].any():  # No remembered front may be infeasible.
+            history = History.start(history.front, pool)
+        new = np.setdiff1d(history.live, state.history.live)
+        note_constraints(new, pool, self._evaluator)
+        outputs = np.hstack([pool.values[new], pool.constraints[new]])
+        if not self._evaluator.confirms(pool.points[new], outputs):
+            return None
+        return replace(search.state, history=history)
+
+    def _judged(self, state: State, first: bool) -> State:
+        """Note whether the front has improved, as the ``first`` feasible one has.
 
         That is judged in the search's region, which follows the front, and not by the reported
         hypervolume, whose reference point is fixed and may lie where no member is.
@@ -91,37 +118,37 @@ class Step:
         region = region.fitted(values) if self._settings.early_stopping else region
         now, then = region.volume(values), region.volume(state.record)
         size = now if self._stochastic else min(now, (region.scale / region.width).prod())
-        improved = now - then > self.stall.gain * size
+        improved = first or now - then > self.stall.gain * size
         if (weights := state.loss_weights) is not None:
             improved |= (values @ weights).min() < _DEEPER * (state.record @ weights).min()
         # A noisy first front says little about where later ones will lie.
         close = len(values) > 1 and not self._stochastic
         return replace(
             state,
-            step=state.step + 1,
-            evaluations=float(self._budget.used),
-            seconds=state.seconds + seconds,
             indicator=state.indicator or Indicator.of(region, close),
             record=values if improved else state.record,
             idle=0 if improved else state.idle + 1,
         )
 
     def _report(self, state: State, counts: Counts) -> StepReport:
-        assert state.indicator is not None
         values = state.result(early := self._settings.early_stopping)
         held_out = values if early else state.pool.held_out[state.history.front]
+        violation, indicator = state.violation(early), state.indicator
+        volume = indicator.volume(values) if indicator else 0.0
+        held_out_volume = indicator.volume(held_out) if indicator and self._validator else 0.0
         return StepReport(
             step=state.step,
-            hypervolume=state.indicator.volume(values),
-            size=len(values),
-            stationarity=counts.theta,
+            hypervolume=volume,
+            size=0 if violation else len(values),
+            stationarity=math.nan if self._evaluator.constraints else counts.theta,
             evaluations=math.ceil(round(state.evaluations, 6)),
             processed=counts.processed,
             evaluations_per_point=_mean(counts.trials, counts.processed),
             line_searches=counts.searches,
             mean_step_size=_mean(counts.step_sum, counts.searches),
             seconds=state.seconds,
-            validation_hypervolume=state.indicator.volume(held_out) if self._validator else None,
+            validation_hypervolume=held_out_volume if self._validator else None,
+            violation=violation,
         )
 
 

@@ -11,6 +11,7 @@ from ..search.stochastic.dispatch import Dispatcher
 from ..search.stochastic.pilot import PILOT_STEPS, first_rates, pilot
 from ..search.stochastic.plan import Plan
 from ..search.stochastic.planner import Planner
+from ..search.stochastic.prices import spreads
 from ..search.stochastic.scout import Scout
 from ..sets.member import Archive
 from .parts import Parts
@@ -45,7 +46,11 @@ class StochasticSearch(Search):
         # However short the run, the training front gets a member that was trained.
         first = self._early_stopping and state.step == 0
         dispatcher = Dispatcher(self._scout, self._costs, self._budget, self._ranks, self._rng)
-        dispatcher.begin(known, state.plan.parents if state.plan else known, reserve=first)
+        if state.plan:
+            dispatcher.begin(known, state.plan.parents, state.plan.spreads, reserve=first)
+        else:
+            units = spreads(self._evaluator.constraints, known.constraints[0])
+            dispatcher.begin(known, known, units, reserve=first)
         state = self._piloted(state, dispatcher)
         assert state.plan is not None and state.region is not None
         planner = Planner(dispatcher, self._costs, self._box, self._rng)
@@ -55,7 +60,10 @@ class StochasticSearch(Search):
             scored = self._evaluator.score(chosen.members)
             finite = np.flatnonzero(np.isfinite(scored.values).all(1))
             new = pool.store(scored.rows(finite))
-            pool.held_out[new] = chosen.values[finite]
+            pool.held_out[new], pool.violation[new] = (
+                chosen.values[finite],
+                chosen.violation[finite],
+            )
             state = replace(state, validation=dispatcher.front)
         else:
             new = pool.store(dispatcher.front.without(known))
@@ -80,7 +88,9 @@ class StochasticSearch(Search):
             piloted = whole and not self._budget.exhausted
             state = replace(state, region=region, indicator=None, piloted=piloted)
         central = ((start.values - region.ideal) / region.width).sum(1).argmin(keepdims=True)
-        return replace(state, plan=Plan.start(start.rows(central), rates, region.width))
+        return replace(
+            state, plan=Plan.start(start.rows(central), rates, region.width, dispatcher.spreads)
+        )
 
     def _due_for_scoring(
         self, plan: Plan, dispatcher: Dispatcher, first: bool

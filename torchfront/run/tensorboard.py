@@ -4,7 +4,7 @@ import json
 import math
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -12,13 +12,18 @@ import numpy as np
 
 from ..base.arrays import Floats
 from ..base.warn import warn
+from ..models.outputs import Outputs
 from ..report import StepReport
+from ..results.axes import SteadyView
 from ..search.stochastic.shampoo import Rates
 from .events import EventFile
 from .state import Indicator, State
 
-_DRAWING_SHARE = 0.07
+_DRAWING_SHARE = 0.085
 _FIRST_DRAWING_SECONDS = 0.5  # A guess that includes loading matplotlib.
+# A front moves most at first, when there is no time to draw it. So a step waits for its picture if
+# it is this many times the last that did.
+_WAITING_FACTOR = 1.5
 _RETRY_SECONDS = 30.0
 
 
@@ -28,7 +33,8 @@ class Snapshot(NamedTuple):
     sets: dict[str, Floats]
     result: Floats
     """The front that the run would give."""
-    indicator: Indicator
+    indicator: Indicator | None
+    """None while nothing is feasible."""
     rates: Rates | None
 
     @classmethod
@@ -41,54 +47,67 @@ class Snapshot(NamedTuple):
             sets["reference set"] = pool.values[history.reference_set]
             if not np.isnan(held_out := pool.held_out[history.front]).all():
                 sets["validation"] = held_out
-        if state.validation:
+        if state.validation and state.validation.feasible:
             sets["validation front"] = state.validation.values
-        assert state.indicator is not None
+        if pool.violation[history.front].any():
+            sets.pop("training front", None)
         rates = state.plan.rates if state.plan else None
         return cls(sets, state.result(early_stopping), state.indicator, rates)
 
 
 class TensorBoardLog:
     def __init__(
-        self, folder: str | os.PathLike[str], names: Sequence[str], settings: dict[str, Any]
+        self, folder: str | os.PathLike[str], outputs: Outputs, settings: dict[str, Any]
     ) -> None:
-        self._folder, self._names, self._settings = os.fspath(folder), names, settings
+        self._folder, self._outputs, self._settings = os.fspath(folder), outputs, settings
+        self._names, self._view = outputs.names, SteadyView()
         self._file: EventFile | None = None
-        self._undrawn: tuple[int, Snapshot] | None = None
+        self._undrawn: list[tuple[int, Snapshot]] = []
+        self._last_to_wait, self._described = 0, False
         self._began = time.perf_counter()
         self._drawing_total, self._drawing_last = 0.0, _FIRST_DRAWING_SECONDS
         self._retry_at = -math.inf
 
     def log(self, report: StepReport, snapshot: Snapshot) -> None:
-        self._undrawn = (report.step, snapshot)
+        if not report.violation:
+            self._queue(report.step, snapshot)
         if self._file is None and time.perf_counter() < self._retry_at:
             return
         with self._guarded():
             self._open(report.step, snapshot).scalars(report.step, self._scalars(report, snapshot))
             allowance = _DRAWING_SHARE * (time.perf_counter() - self._began)
-            if self._drawing_total + self._drawing_last <= allowance:
-                self._draw()
+            while self._undrawn and self._drawing_total + self._drawing_last <= allowance:
+                self._draw(*self._undrawn.pop(0))
 
     def close(self, draw: bool = True) -> None:
         """Draw the last front if it has not been drawn, and let go of the file."""
         with self._guarded():
-            if draw and self._file:
-                self._draw()
-        self._file, self._undrawn = None, None
+            if draw and self._file and self._undrawn:
+                self._draw(*self._undrawn[-1])
+        self._file, self._undrawn, self._last_to_wait = None, [], 0
+
+    def _queue(self, step: int, snapshot: Snapshot) -> None:
+        """Keep the latest step, and ever fewer of those before it."""
+        if self._undrawn and self._undrawn[-1][0] != self._last_to_wait:
+            self._undrawn.pop()
+        self._undrawn.append((step, snapshot))
+        if step >= _WAITING_FACTOR * self._last_to_wait:
+            self._last_to_wait = step
 
     def _open(self, step: int, snapshot: Snapshot) -> EventFile:
         if self._file is None:
-            self._file = EventFile(self._folder, first_step=step)
-            reference = dict(zip(self._names, snapshot.indicator.reference.tolist(), strict=True))
-            text = json.dumps(
-                self._settings | {"reference": reference}, indent=2, ensure_ascii=False
-            )
+            self._file, self._described = EventFile(self._folder, first_step=step), False
+        if snapshot.indicator and not self._described:
+            self._described, point = True, self._outputs.signs * snapshot.indicator.reference
+            reference = {"reference": dict(zip(self._names, point.tolist(), strict=True))}
+            settings = self._settings | self._outputs.describe() | reference
+            text = json.dumps(settings, indent=2, ensure_ascii=False)
             # TensorBoard renders Markdown; in an indented block, names stay as they are.
             self._file.text(step, "settings", "\n".join("    " + line for line in text.split("\n")))
         return self._file
 
     def _scalars(self, report: StepReport, snapshot: Snapshot) -> dict[str, float]:
-        best = snapshot.result.min(0).tolist()
+        best = self._outputs.signs * (np.nan if report.violation else snapshot.result.min(0))
         scalars = {
             "front/hypervolume": report.hypervolume,
             "front/size": report.size,
@@ -100,28 +119,32 @@ class TensorBoardLog:
             "counters/processed": report.processed,
             "counters/seconds": report.seconds,
         }
+        if self._outputs.constraints:
+            scalars["front/violation"] = report.violation
         if report.validation_hypervolume is not None:
             scalars["validation/hypervolume"] = report.validation_hypervolume
         for name in ("training", "validation"):
-            if (values := snapshot.sets.get(f"{name} front")) is not None:
+            if snapshot.indicator and (values := snapshot.sets.get(f"{name} front")) is not None:
                 scalars[f"{name}/front_hypervolume"] = snapshot.indicator.volume(values)
                 scalars[f"{name}/front_size"] = len(values)
         if snapshot.rates:
             scalars["scouts/step_size"], scalars["scouts/weight_decay"] = snapshot.rates
         return {tag: value for tag, value in scalars.items() if not math.isnan(value)}
 
-    def _draw(self) -> None:
-        if self._undrawn is None or self._file is None:
-            return
-        began = time.perf_counter()
+    def _draw(self, step: int, snapshot: Snapshot) -> None:
+        assert self._file is not None
+        loading = time.perf_counter()
         from ..results.plot import draw, pixels
 
-        step, snapshot = self._undrawn
-        self._file.image(
-            step, "front/plot", pixels(draw(snapshot.sets, self._names, f"step {step}"))
+        began = time.perf_counter()
+        sets = {label: self._outputs.signs * values for label, values in snapshot.sets.items()}
+        shown = np.concatenate([sets[label] for label in sets if label.endswith("front")])
+        figure = draw(
+            sets, self._names, f"step {step}", self._outputs.maximize, self._view.follow(shown)
         )
-        self._undrawn, self._drawing_last = None, time.perf_counter() - began
-        self._drawing_total += self._drawing_last
+        self._file.image(step, "front/plot", pixels(figure))
+        self._drawing_last = time.perf_counter() - began
+        self._drawing_total += time.perf_counter() - loading
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:

@@ -12,15 +12,17 @@ from .state import State
 _TOLERATED_LOSS = 0.05
 
 
-def validated(state: State, validator: Evaluator, max_points: int | None) -> State:
+def validated(state: State, validator: Evaluator, settings: Settings) -> State:
     """Score the front's new members on the validation data, and keep the best of all so far."""
-    pool, front = state.pool, state.history.front
+    pool, front, judges = state.pool, state.history.front, settings.early_stopping
     new = front[np.isnan(pool.held_out[front]).all(1)]
     best = validator.score(pool.archive(new).members)
     pool.held_out[new] = best.values
+    if judges:
+        pool.violation[new] = best.violation
     best = state.validation.merge(best) if state.validation else best.front()
     if state.region and len(best):
-        best = best.capped(max_points, state.region.fitted(best.values).cap_reference)
+        best = best.capped(settings.max_points, state.region.fitted(best.values).cap_reference)
     return replace(state, validation=best)
 
 
@@ -28,7 +30,7 @@ def first_validated(state: State, validator: Evaluator | None, settings: Setting
     """Score the start members, one of which early stopping must be able to judge."""
     if validator is None:
         return state
-    state = validated(state, validator, settings.max_points)
+    state = validated(state, validator, settings)
     if settings.early_stopping and not state.validation:
         finite = np.isfinite(state.pool.held_out[state.history.front]).all(0)
         culprits = list(compress(validator.names, ~finite))
@@ -41,7 +43,7 @@ def first_validated(state: State, validator: Evaluator | None, settings: Setting
 
 def overfitting(state: State) -> str | None:
     """Return a warning if the front is much worse on the validation data than the best there."""
-    if not state.validation or state.region is None:
+    if not (state.validation and state.validation.feasible) or state.region is None:
         return None
     # The logged reference may lie so close to the training front that no held-out value is inside.
     region = state.region.fitted(state.validation.values)

@@ -18,6 +18,18 @@ def nondominated(values: Floats) -> Mask:
     return moocore.is_nondominated(values[::-1])[::-1]
 
 
+def best(values: Floats, violation: Floats) -> Mask:
+    """Mark the nondominated among the feasible rows, or if there is none, the closest to that."""
+    if not violation.any():
+        return nondominated(values)
+    marked = violation == 0
+    if marked.any():
+        marked[marked] = nondominated(values[marked])
+    else:
+        marked[len(marked) - 1 - violation[::-1].argmin()] = True
+    return marked
+
+
 def proper(values: Floats, units: Floats) -> Mask:
     """Mark the rows that stay nondominated if a lead by a hair cannot excuse any loss elsewhere."""
     scaled = (values - values.min(0)) / units

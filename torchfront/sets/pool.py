@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..base.arrays import Floats, Indices, as_index
 from ..base.capacity import require_memory
-from .dominance import nondominated
+from .dominance import best
 from .member import Archive, Buffers, Member
 
 
@@ -48,11 +48,15 @@ class _Rows:
 class Pool:
     """Points and Jacobians on the device, and a table of small facts about them on the host."""
 
-    def __init__(self, like: Tensor, m: int) -> None:
+    def __init__(self, like: Tensor, m: int, c: int) -> None:
         n = like.shape[-1]
         self.points = _Rows(like.new_empty(0, n))
         self._jacobians = _Rows(like.new_empty(0, m, n))
         self.values = np.empty((0, m))
+        self.constraints = np.empty((0, c))
+        """The constraints' elements; NaN until measured."""
+        self.violation = np.empty(0)
+        """Positive only while no feasible member is known."""
         self.held_out = np.empty((0, m))
         """Values on the validation data; NaN until measured."""
         self.weights = np.empty((0, m))
@@ -63,7 +67,11 @@ class Pool:
         self._jacobian_row = np.empty(0, dtype=np.int64)
         self._buffers: dict[int, Buffers] = {}
 
-    TABLE = ("values", "held_out", "weights", "theta", "solved")
+    @classmethod
+    def like(cls, archive: Archive) -> "Pool":
+        return cls(archive.members[0].point, archive.values.shape[1], archive.constraints.shape[1])
+
+    TABLE = ("values", "held_out", "weights", "theta", "solved", "constraints", "violation")
 
     def fork(self, live: Indices) -> "Pool":
         """Return a pool of the ``live`` members whose changes this one never sees.
@@ -88,6 +96,7 @@ class Pool:
                 setattr(self, name, np.concatenate([column, padding]))
         self.values[members], self.theta[members] = values, theta_floor
         self.held_out[members], self.weights[members] = np.nan, 0
+        self.constraints[members], self.violation[members] = np.nan, 0
         self.solved[members], self._jacobian_row[members] = False, -1
         return members
 
@@ -96,6 +105,7 @@ class Pool:
         if len(archive) == 0:
             return np.empty(0, dtype=np.int64)
         members = self.add(torch.stack([point for point, _ in archive.members]), archive.values)
+        self.constraints[members], self.violation[members] = archive.constraints, archive.violation
         pairs = zip(members.tolist(), archive.members, strict=True)
         self._buffers |= {i: member.buffers for i, member in pairs if member.buffers}
         return members
@@ -106,7 +116,8 @@ class Pool:
     def archive(self, members: Indices) -> Archive:
         """Return copies that outlive their rows here."""
         points = (point.clone() for point in self.points[members])
-        return Archive(tuple(map(Member, points, self.buffers(members))), self.values[members])
+        tables = (table[members] for table in (self.values, self.constraints, self.violation))
+        return Archive(tuple(map(Member, points, self.buffers(members))), *tables)
 
     def has_jacobian(self, members: Indices) -> np.ndarray:
         return self._jacobian_row[members] >= 0
@@ -120,4 +131,4 @@ class Pool:
     def merge(self, members: Indices, newcomers: Indices) -> Indices:
         """Return the nondominated of both sets; a newcomer replaces its equals."""
         both = np.concatenate([members, newcomers])
-        return both[nondominated(self.values[both])]
+        return both[best(self.values[both], self.violation[both])]

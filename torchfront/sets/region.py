@@ -86,9 +86,15 @@ class Region:
         if self.given or len(far := far[~covered(far + slack, by=front)]) == 0:
             return self
         far = far[~dominated(far, by=finds[nondominated(finds)])]
-        worst = self.ideal + _MARGIN * (far.max(0, initial=-np.inf) - self.ideal)
-        horizon = np.maximum(self.horizon, worst)
-        return replace(self, horizon=horizon).fitted(np.concatenate([front, far]))
+        return self._holding(far).fitted(np.concatenate([front, far]))
+
+    def around(self, front: Floats) -> "Region":
+        """Take in the whole ``front``, however little its ends buy."""
+        return self if self.given else self._holding(front[proper(front, self.width)])
+
+    def _holding(self, values: Floats) -> "Region":
+        worst = self.ideal + _MARGIN * (values.max(0, initial=-np.inf) - self.ideal)
+        return replace(self, horizon=np.maximum(self.horizon, worst))
 
     def follow(self, values: Floats) -> "Region":
         """Move on by one step, to the front with these ``values [N, m]``."""

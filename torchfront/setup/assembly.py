@@ -1,6 +1,7 @@
 """From the user's arguments to the parts of a run and its first state, with every early check."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from ..loading.data import Data
 from ..models.backends import Loop
 from ..models.function import Function
 from ..models.norms import calibrated
+from ..models.outputs import Outputs
 from ..run.parts import Parts
 from ..run.state import State
 from ..sets.member import Member
@@ -33,6 +35,7 @@ def assemble(
     x0: Any,
     init: Any,
     bounds: Any,
+    outputs: Outputs,
     sources: Sources,
     settings: Settings,
     ranks: Ranks,
@@ -45,9 +48,13 @@ def assemble(
     if (rows_only := settings.evaluator == "batched") and start.layout:
         raise ValueError("evaluator='batched' is for a function of x; a module's weights use vmap")
     box = _box_around(start, bounds)  # Before any call: objectives may fail outside of it.
-    build = partial(Function, objectives, start.layout, device, rows_only=rows_only)
+    build = partial(
+        Function, objectives, start.layout, device, rows_only=rows_only, outputs=outputs
+    )
     if x0 is not None and not (isinstance(x0, Tensor) and x0.is_floating_point()):
-        start = start._replace(points=_in_accepted_dtype(start.points, build(), data))
+        start = start._replace(
+            points=_in_accepted_dtype(start.points, build(outputs=copy(outputs)), data)
+        )
         box = _box_around(start, bounds)
 
     function, point = build(), start.points[0]

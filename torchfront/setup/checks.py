@@ -107,7 +107,7 @@ def require_gradients(
     A constant objective has none either, so a second point tells the two apart.
     """
     loop = Loop(function)
-    with function.open(training=training):
+    with function.open(training=training, columns=(sample := function.outputs.sample)):
         flat = (loop.jacobians(point[None], batch.copy())[0] == 0).all(1)
         if not flat.any():
             return
@@ -115,8 +115,9 @@ def require_gradients(
         flat &= (loop.jacobians(pair[1:], batch.copy())[0] == 0).all(1)
         values = torch.cat([loop.values(row[None], batch.copy()) for row in pair])
     for j in (flat & (values[0] != values[1]) & values.isfinite().all(0)).nonzero()[:, 0].tolist():
+        kind = "objective" if j < len(function.names) else "the constraint"
         raise ValueError(
-            f"objective {function.names[j]!r} is cut off from the autograd graph: it changes with "
-            "the variables but has no gradient; look for detach(), item(), no_grad(), NumPy "
-            "or argmax on its way"
+            f"{kind} {function.outputs.labels[sample[j]]!r} is cut off from the autograd graph: "
+            "it changes with the variables but has no gradient; look for detach(), item(), "
+            "no_grad(), NumPy or argmax on its way"
         )

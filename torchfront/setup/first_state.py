@@ -16,7 +16,6 @@ from ..run.validation import first_validated
 from ..search.deterministic.effort import Effort
 from ..search.deterministic.planner import SearchState
 from ..search.scouts.protocol import Carryover
-from ..sets.dominance import nondominated
 from ..sets.member import Archive, Member
 from ..sets.pool import Pool
 from .start import Start, own_buffers
@@ -25,10 +24,10 @@ from .start import Start, own_buffers
 def first_state(parts: Parts, start: Start, known: Floats | None, settings: Settings) -> State:
     """Keep the nondominated start members. ``known`` may hold the first one's values."""
     starts = _scored(parts, start, known)
-    usable = _finite_rows(starts.values, parts.function.names, parts.data.in_batches)
-    front = starts.rows(usable[nondominated(starts.values[usable])])
+    usable = _finite_rows(starts.outputs, parts.function.outputs.labels, parts.data.in_batches)
+    front = starts.rows(usable).front()
     _require_same_objectives(parts, front.members[0])
-    pool = Pool(front.members[0].point, front.values.shape[1])
+    pool = Pool.like(front)
     state = State(
         step=0,
         evaluations=parts.budget.used,
@@ -53,18 +52,18 @@ def _scored(parts: Parts, start: Start, known: Floats | None) -> Archive:
     evaluator = parts.evaluator
     if not parts.stochastic:
         members = tuple(Member(point, {}) for point in start.points)
-        values = evaluator.values(start.points)
-        best = np.flatnonzero(nondominated(np.nan_to_num(values, nan=np.inf)))
-        if not evaluator.confirms(start.points[best], values[best]):
-            parts.budget.take_back_to(0.0)
-            values = evaluator.values(start.points)
-        return Archive(members, values)
+        starts = evaluator.archive(members, evaluator.outputs(start.points))
+        best = starts.front() or starts
+        if evaluator.confirms(torch.stack([point for point, _ in best.members]), best.outputs):
+            return starts
+        parts.budget.take_back_to(0.0)
+        return evaluator.archive(members, evaluator.outputs(start.points))
     first, *rest = _fitted(parts, start)
     if known is None or start.buffers is None:
         return evaluator.score([first, *rest])
     parts.budget.spend(1)  # This spares a pass over a loader.
     rounded = to_host(torch.from_numpy(known).to(parts.function.dtype))
-    return Archive.join([Archive((first,), rounded[None]), evaluator.score(rest)])
+    return Archive.join([evaluator.archive([first], rounded[None]), evaluator.score(rest)])
 
 
 def _fitted(parts: Parts, start: Start) -> list[Member]:
@@ -84,7 +83,7 @@ def _fitted(parts: Parts, start: Start) -> list[Member]:
     return members
 
 
-def _finite_rows(values: Floats, names: tuple[str, ...], in_batches: bool) -> np.ndarray:
+def _finite_rows(values: Floats, names: list[str], in_batches: bool) -> np.ndarray:
     finite = np.isfinite(values)
     usable = np.flatnonzero(finite.all(1))
     if len(usable) < len(values):

@@ -1,5 +1,6 @@
 """Going on from a checkpoint: it must belong to these objectives, and the new settings apply."""
 
+import reprlib
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,6 @@ from ..base.warn import warn
 from ..evaluation.batching import settle_scoring
 from ..evaluation.evaluator import Evaluator
 from ..loading.data import Data
-from ..method.history import History
 from ..models.function import Function
 from ..models.layout import Layout, loss_parameters, require_same_shapes
 from ..models.recurrent import is_stock
@@ -22,9 +22,7 @@ from ..run.checkpoint import decode
 from ..run.parts import Parts
 from ..run.state import State
 from ..run.validation import first_validated
-from ..search.scouts.protocol import Carryover
 from ..sets.member import Archive, Member
-from ..sets.pool import Pool
 from ..sets.region import Region
 from .sources import Sources
 
@@ -39,13 +37,14 @@ def resume(
 ) -> tuple[Parts, State]:
     """Return what goes on from ``content``, or raise a ValueError and change nothing."""
     function, box = parts.function, parts.box
-    state, layout, names, stopped_early, version = decode(content, label, box.lower.device)
+    state, layout, names, stopped_early, version, roles = decode(content, label, box.lower.device)
     if version == 1 and layout and function.layout and function.layout.loss_keys:
         state, layout = _with_loss_parameters(state, layout, function)
     points = state.pool.points[state.history.live]
     _require_same_variables(layout, points, function.layout, box.lower, label)
     if names != function.names:
         raise ValueError(f"{label} has the objectives {list(names)}, not {list(function.names)}")
+    _require_same_roles(roles, function.outputs.describe(), label)
     box.require_inside(points, f"a member of {label}")
     for member in state.validation.members if state.validation else ():
         box.require_inside(member.point[None], f"a member of {label}")
@@ -71,6 +70,15 @@ def resume(
             state, region=None, indicator=None, piloted=False, plan=None, record=record, idle=0
         )
     return parts, _with_settings(state, settings, reference)
+
+
+def _require_same_roles(saved: dict[str, Any], roles: dict[str, Any], label: str) -> None:
+    """Members were kept or dropped by these, so other ones need a new run."""
+    for key in (key for key in roles if saved.get(key) != roles[key]):
+        raise ValueError(
+            f"{label} was saved with another {key}=, namely {reprlib.repr(saved.get(key))}; to "
+            "start from its members, pass them as init= or x0="
+        )
 
 
 def _split_as_saved(parts: Parts, sources: Sources, state: State) -> Parts:
@@ -114,15 +122,11 @@ def _with_loss_parameters(state: State, saved: Layout, function: Function) -> tu
     names = saved.names + [[key] for key in loss]
     shapes = saved.shapes + [list(x.shape) for x in loss.values()]
     layout = Layout(names, shapes, saved.fixed, tuple(loss))
-    return _restarted(state, Archive(members, old.values)), layout
+    return _restarted(state, replace(old, members=members)), layout
 
 
 def _restarted(state: State, front: Archive) -> State:
-    """Go on from another front, without the Jacobians and curvature that no longer hold."""
-    pool = Pool(front.members[0].point, front.values.shape[1])
-    history = History.start(pool.store(front), pool)
-    search = state.search._replace(carryover=Carryover({}, []), depth=None)
-    return replace(state, pool=pool, history=history, search=search, record=front.values)
+    return replace(state.restarted(front), record=front.values)
 
 
 def _with_true_values(state: State, parts: Parts, label: str, version: int) -> State:
@@ -164,11 +168,14 @@ def _change(
 ) -> str | None:
     """Measure one member again, and describe the change in its values if there is any."""
     middle = len(archive) // 2
-    stored, found = archive.values[middle], evaluator.measure([archive.members[middle]])[0]
+    stored, found = archive.outputs[middle], evaluator.measure([archive.members[middle]])[0]
     rounding = 1000 * torch.finfo(archive.members[middle].point.dtype).eps
-    slack = rounding * (np.abs(stored) + (region.unit if region else 1))
-    slack += 1e-4 * (region.scale if region else np.abs(stored))
+    unit, scale, m = np.ones_like(stored), np.abs(stored), len(evaluator.names)
+    if region:
+        unit[:m], scale[:m] = region.unit, region.scale
+    slack = rounding * (np.abs(stored) + unit) + 1e-4 * scale
     if ranks.any(not (np.abs(found - stored) <= slack).all()):
+        stored[:m], found[:m] = evaluator.signs * stored[:m], evaluator.signs * found[:m]
         return f"a member saved with the values {stored.tolist()} now has {found.tolist()}"
     return None
 

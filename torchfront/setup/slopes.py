@@ -31,22 +31,24 @@ class Disagreement(NamedTuple):
 
 def compare_slopes(function: Function, point: Tensor, batch: Batch, box: Box) -> Disagreement:
     """Compare in the user's mode, on one random draw, at a point near the start."""
-    off, reversed_ = np.zeros((2, len(function.names)), dtype=bool)
+    sample = function.outputs.sample
+    off, reversed_ = np.zeros((2, len(function.outputs.labels)), dtype=bool)
     point, loop = box.nearby(point), Loop(function)
 
     def values(at: Tensor) -> Floats:
         function.bind_buffers({})
         return to_host(loop.values(at[None], batch.copy()))[0]
 
-    with suppress(Exception), function.open(training=True):  # They need not be defined there.
+    # The objectives need not be defined there.
+    with suppress(Exception), function.open(training=True, columns=sample):
         jacobian = loop.jacobians(point[None], batch.copy())[0].nan_to_num(0, 0, 0)
         centre = values(point)
         edges = np.cumsum([0, *(function.layout.sizes if function.layout else [len(point)])])
         for i in np.unique(np.linspace(0, len(edges) - 2, _MOST_TENSORS).astype(int)):
             direction = _direction(jacobian, point, slice(edges[i], edges[i + 1]))
             ratios = _ratios(values, centre, jacobian, point, direction, box)
-            off |= ~np.isnan(ratios)
-            reversed_ |= ratios < 0
+            off[sample] |= ~np.isnan(ratios)
+            reversed_[sample] |= ratios < 0
     return Disagreement(off, reversed_)
 
 

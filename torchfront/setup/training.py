@@ -19,16 +19,17 @@ def gradient_traits(
 ) -> list[str]:
     """Warn of gradients that disagree with the values, unless stochastic scouts can use them."""
     off, reversed_ = compare_slopes(function, point, data.first_of_training(), box)
+    labels = function.outputs.labels
     trainable = function.module is not None and settings.search is not None
     if reversed_.any():
         warn(
-            f"the gradient of {list(compress(function.names, reversed_))} points downhill, as "
+            f"the gradient of {list(compress(labels, reversed_))} points downhill, as "
             "under gradient reversal, but members are chosen by their values: the front keeps "
             "the lowest, and not those that fool an adversary; make your aim an objective",
         )
     elif off.any() and not (trainable or (settings.early_stopping and settings.search)):
         warn(
-            f"the gradient of {list(compress(function.names, off))} is not the slope of its "
+            f"the gradient of {list(compress(labels, off))} is not the slope of its "
             "values, as with a straight-through estimator or a detach(), so line searches will "
             "stop short",
         )
@@ -43,7 +44,9 @@ def choose_training(
     if module and start.buffers:
         frozen = parameter_keys(module) - function.written
         require_shared(start.buffers, frozen, "a frozen parameter, which all members share")
-    if searching and (traits or settings.early_stopping or not data.trains_as_it_scores):
+    # Adam scouts know no constraints.
+    minibatches = not data.trains_as_it_scores or (data.in_batches and function.outputs.constraints)
+    if searching and (traits or settings.early_stopping or minibatches):
         return start, True
     if traits:
         warn(

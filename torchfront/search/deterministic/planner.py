@@ -8,7 +8,8 @@ from ...base.arrays import Floats, Indices
 from ...base.budget import Budget
 from ...evaluation.evaluator import Evaluator
 from ...evaluation.gradients import GRADIENT_COST
-from ...sets.dominance import crowding
+from ...evaluation.projection import Projection
+from ...sets.dominance import covered, crowding
 from ...sets.pool import Pool
 from ...sets.region import Region
 from ..scouts.points import ScoutPoints
@@ -27,6 +28,7 @@ _BLEND_COST = 2
 _BLENDS_PER_MEMBER, _MOST_BLENDS = 4, 200
 # A scout that stops early is cheap, but pays this share of its allowance for the place it took.
 _PLACE_COST = 1 / 4
+_FEWEST_JACOBIANS = 4
 
 
 class SearchState(NamedTuple):
@@ -43,6 +45,7 @@ class Planner:
         launcher: Launcher,
         formation: Formation,
         evaluator: Evaluator,
+        projection: Projection,
         budget: Budget,
         floors: Floats,
         widens: bool,
@@ -50,7 +53,7 @@ class Planner:
         """With ``widens``, a find that is unlike any member may stretch the region at once."""
         self._scouts, self._launcher, self._formation = scouts, launcher, formation
         self._evaluator, self._budget, self._floors = evaluator, budget, floors
-        self._deep, self._widens = deep, widens
+        self._deep, self._projection, self._widens = deep, projection, widens
 
     def begin(
         self,
@@ -114,6 +117,8 @@ class Planner:
         effort, allowance = self._effort, self._allowance
         if self._budget.exhausted:
             return candidates
+        if self._evaluator.constraints and self._floors[Kind.JUMP] > 0:
+            self._differentiate()
         overheads = np.where(np.arange(Kind.BLEND) == Kind.SWEEP, SWEEP_COST, 0.0)
         prices = np.where(self._floors[: Kind.BLEND] > 0, overheads + allowance, np.inf)
         kinds = effort.draw(self._count, prices, min(self._budget.left, 1e300))
@@ -129,6 +134,14 @@ class Planner:
             effort.record(kind, gain, costs[kinds == kind].sum())
         return self._offer(found, candidates)
 
+    def _differentiate(self) -> None:
+        """Mutations go by a few members' Jacobians, which the paper's steps otherwise leave."""
+        pool, members = self._pool, self._members
+        if (lacking := _FEWEST_JACOBIANS - pool.has_jacobian(members).sum()) > 0:
+            chosen = self._rng.permutation(members[~pool.has_jacobian(members)])[:lacking]
+            jacobians = self._evaluator.jacobians(pool.points[chosen], keep_infinite=False)
+            pool.store_jacobians(chosen[: len(jacobians)], jacobians)
+
     def _offer(self, found: ScoutPoints, candidates: Indices) -> Indices:
         if self._widens:
             self._region = self._region.widened(found.values, self._pool.values[candidates])
@@ -141,11 +154,13 @@ class Planner:
         if count < 1 or len(members) < 2 or self._budget.exhausted:
             return candidates
         points = self._launcher.blends(count, self._origin(members))
-        found = ScoutPoints.unrated(points, self._evaluator.values(points)).finite()
+        known, before = pool.values[candidates], self._budget.used
+        points, values = self._projection.values(points, lambda found: ~covered(found, by=known))
+        found = ScoutPoints.unrated(points, values).finite()
         merged = self._offer(found, candidates)
         gain = region.volume(pool.values[merged]) - region.volume(pool.values[candidates])
         survivors = np.isin(merged, candidates, invert=True).sum()
-        self._effort.record(Kind.BLEND, gain, count + survivors)
+        self._effort.record(Kind.BLEND, gain, self._budget.used - before + survivors)
         return merged
 
     def _origin(self, members: Indices) -> Origin:

@@ -1,7 +1,6 @@
 """Launching L-BFGS scouts: their length, and what they inherit."""
 
 import numpy as np
-import torch
 
 from ...base.box import Box
 from ...base.budget import Budget
@@ -10,8 +9,7 @@ from ...evaluation.backend_choice import Choice
 from ...evaluation.gradients import GRADIENT_COST
 from .curvature import Curvature
 from .lbfgs import Lbfgs, LbfgsRun
-from .points import ScoutPoints
-from .protocol import Carryover, Launch, Outcome, side_by_side
+from .protocol import Carryover, Launch, Outcome
 
 # In evaluations. A shorter scout has not yet learnt its curvature, and a longer one follows an aim
 # that is out of date.
@@ -76,13 +74,9 @@ class FullBatch:
 
         def work(rows: slice) -> LbfgsRun:
             mine = Curvature(*(part[rows] for part in curvature))
-            run = self._lbfgs.descend(starts[rows], aim.rows(rows), mine, allowance, tolerance)
-            return run._replace(found=run.found._replace(scout=run.found.scout + rows.start))
+            return self._lbfgs.descend(starts[rows], aim.rows(rows), mine, allowance, tolerance)
 
-        runs = self._ranks.share(work, len(starts), starts.device)
-        found, paths, _, curvatures, costs = zip(*runs, strict=True)
-        path = side_by_side(paths)
-        budget.spend(np.concatenate(costs).sum())
-        tensors = [torch.cat(parts) for parts in zip(*curvatures, strict=True)]
-        carryover = Carryover({"ends": path[-1]}, tensors)
-        return Outcome(ScoutPoints.join(list(found)), path, np.concatenate(costs), carryover)
+        run = LbfgsRun.join(self._ranks.share(work, len(starts), starts.device))
+        budget.spend(run.costs.sum())
+        carryover = Carryover({"ends": run.path[-1]}, run.curvature)
+        return Outcome(run.found, run.path, run.costs, carryover)

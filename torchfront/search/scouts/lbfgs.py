@@ -18,10 +18,10 @@ from ...directions.dual import dual_value
 from ...evaluation.gradients import GRADIENT_COST, Gradients
 from ...loading.batch import Batch
 from ...sets.dominance import nondominated
-from ..aim import Aim
 from .curvature import Curvature
 from .dense import Dense
 from .points import ScoutPoints
+from .protocol import Goal, side_by_side
 
 _ARMIJO = 1e-4  # The textbook's constant.
 # Without curvature, a first step has this share of the point's own length.
@@ -45,6 +45,20 @@ class LbfgsRun(NamedTuple):
     costs: Floats
     """Each scout's evaluations."""
 
+    @classmethod
+    def join(cls, runs: list["LbfgsRun"]) -> "LbfgsRun":
+        """Put the ranks' runs side by side."""
+        found, paths, ends, curvatures, costs = zip(*runs, strict=True)
+        firsts = np.cumsum([0, *map(len, ends)])
+        pairs = zip(found, firsts, strict=False)
+        return cls(
+            ScoutPoints.join([part._replace(scout=part.scout + first) for part, first in pairs]),
+            side_by_side(paths),
+            torch.cat(ends),
+            [torch.cat(parts) for parts in zip(*curvatures, strict=True)],
+            np.concatenate(costs),
+        )
+
 
 class _Round(NamedTuple):
     points: Tensor
@@ -60,7 +74,7 @@ class Lbfgs:
     def descend(
         self,
         starts: Tensor,
-        aim: Aim,
+        aim: Goal,
         curvature: Curvature | Dense,
         allowance: float,
         tolerance: float,
@@ -85,7 +99,7 @@ class _Scouts:
         batch: Batch,
         box: Box,
         starts: Tensor,
-        aim: Aim,
+        aim: Goal,
         curvature: Curvature | Dense,
     ) -> None:
         self._gradients, self._batch, self._box = gradients, batch, box
@@ -118,20 +132,30 @@ class _Scouts:
 
     def result(self) -> LbfgsRun:
         values = np.stack([round_.values for round_ in self._rounds])
+        if constraints := self._gradients.constraints:
+            values = constraints.admit(values.reshape(-1, values.shape[2])).reshape(
+                *values.shape[:2], -1
+            )
         scout, when = np.nonzero(np.isfinite(values).all(2).T)
         kept = nondominated(values[when, scout])
         scout, when = scout[kept], when[kept]
         points = torch.cat([round_.points for round_ in self._rounds], 1)[scout, when]
-        # A gradient is Jᵀw, so it gives the dual function at λ = w / sum(w) for free.
-        gradients = precise(
-            torch.cat([round_.gradients for round_ in self._rounds], 1)[scout, when]
-        )
-        gradients /= gradients.new_tensor(self._aim(values)[1].sum(2)[when, scout, None])
-        floor = to_host(dual_value(gradients, self._box.room(points)))
-        floor = np.where(np.isfinite(floor), _THETA_SLACK * floor, -np.inf)
+        if constraints:
+            floor = np.full(len(scout), -np.inf)
+        else:
+            floor = self._theta_floor(points, self._aim(values)[1].sum(2), scout, when)
         found = ScoutPoints(points, values[when, scout], floor, scout)
         curvature = self._curvature.tensors(self._turn)
         return LbfgsRun(found, np.stack(self._path), self._x[:, 0], curvature, self._costs)
+
+    def _theta_floor(self, points: Tensor, sums: Floats, scout: Indices, when: Indices) -> Floats:
+        """A gradient is Jᵀw, so it gives the dual function at λ = w / sum(w) for free."""
+        gradients = precise(
+            torch.cat([round_.gradients for round_ in self._rounds], 1)[scout, when]
+        )
+        gradients /= gradients.new_tensor(sums[when, scout, None])
+        floor = to_host(dual_value(gradients, self._box.room(points)))
+        return np.where(np.isfinite(floor), _THETA_SLACK * floor, -np.inf)
 
     def _free(self) -> Tensor:
         """Mark the variables that the gradient does not press against a bound."""
@@ -163,7 +187,7 @@ class _Scouts:
         everyone = self._live.all()
         rows: slice | Indices = slice(None) if everyone else np.flatnonzero(self._live)
         aim = self._aim if everyone else self._aim.rows(rows)
-        live_phi = np.empty(len(aim.target))
+        live_phi = np.empty(self._live.sum())
 
         def weigh(found: Floats, part: slice) -> Floats:
             live_phi[part], weights = aim.rows(part)(found)

@@ -1,12 +1,12 @@
 """What full-batch and minibatch scouts have in common."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from torch import Tensor
 
-from ...base.arrays import Floats
+from ...base.arrays import Floats, Indices
 from ..aim import Aim
 from .points import ScoutPoints
 
@@ -16,6 +16,16 @@ class Carryover(NamedTuple):
 
     notes: dict[str, Floats]
     tensors: list[Tensor]
+
+
+class Goal(Protocol):
+    """An ``Aim``, alone or with constraints."""
+
+    def rows(self, rows: slice | Indices) -> Self: ...
+
+    def anchored(self, values: Floats, /) -> Self: ...
+
+    def __call__(self, values: Floats, /) -> tuple[Floats, Floats]: ...
 
 
 class Launch(NamedTuple):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...base.arrays import Floats
 from ...base.budget import Budget
 from ...base.ranks import Ranks
 from ...sets.member import Archive, Member
@@ -24,9 +25,11 @@ class Dispatcher:
         self.parallel = ranks.size
         """How many scouts run at once."""
 
-    def begin(self, front: Archive, parents: Archive, reserve: int) -> None:
+    def begin(self, front: Archive, parents: Archive, spreads: Floats, reserve: int) -> None:
         """Begin a step that leaves ``reserve`` evaluations for what follows it."""
-        self.front, self._reserve = front, reserve
+        self.front, self.spreads, self._reserve = front, spreads, reserve
+        self.ranges = np.where(front.values != 0, np.abs(front.values), 1).max(0)
+        """Of the objectives. The planner sets them once there is a region."""
         self.parents = parents
         """The nondominated among the start members and the scouts' checks; see ``Plan``."""
         self.ends = front.emptied()
@@ -37,7 +40,8 @@ class Dispatcher:
     def launch(self, aim: Aim, rates: Rates, steps: float, among: Archive | None = None) -> Launch:
         """Return a launch that starts from the member which is best for ``aim``."""
         among = self.parents if among is None else among
-        return Launch(among.rows(aim.best_of(among.values)), aim, rates, int(steps), self._seed())
+        start = among.rows(aim.best_of(among.values))
+        return Launch(start, aim, rates, int(steps), self._seed(), np.r_[self.ranges, self.spreads])
 
     def affordable_steps(self, scouts: int, checks: int) -> float:
         """Return the training steps that the budget allows each of some scouts."""

@@ -41,7 +41,8 @@ def pilot(
         if len(found) == 0:
             break
         seen = np.concatenate([start.values, found[np.isfinite(found).all(1)]])
-        if (seen.min(0) < best).any() or attempt == _TRIES - 1:
+        closer = dispatcher.front.violation.min() < start.violation.min()
+        if closer or (seen.min(0) < best).any() or attempt == _TRIES - 1:
             rates = slower
             break
     ideal, worst = seen.min(0), seen.max(0)

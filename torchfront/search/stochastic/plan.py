@@ -1,6 +1,6 @@
 """What the stochastic search hands from step to step, and the decisions that follow from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -50,12 +50,23 @@ class Plan:
     """The hypervolume that each kind of work gained per training step, in the last step."""
     scoring_credit: float
     """With early stopping, the work saved up for scoring members on the training data."""
+    spreads: Floats = field(default_factory=lambda: np.empty(0))
+    """The units of the constraints' elements."""
 
     @classmethod
-    def start(cls, trunk: Archive, rates: Rates, units: Floats) -> "Plan":
+    def start(cls, trunk: Archive, rates: Rates, units: Floats, spreads: Floats) -> "Plan":
         promise = np.full(len(units) + 1, np.inf)
         return cls(
-            trunk, trunk, rates, 0, promise, 0.0, units, np.array(Shares(1.0, 0.0, 0.0)), 0.0
+            trunk,
+            trunk,
+            rates,
+            0,
+            promise,
+            0.0,
+            units,
+            np.array(Shares(1.0, 0.0, 0.0)),
+            0.0,
+            spreads,
         )
 
     @property

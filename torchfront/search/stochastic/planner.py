@@ -73,6 +73,7 @@ class Planner:
         pace = min(1, max(dispatcher.affordable_steps(1, 0), 0) / total)
         yields = []
         for work, share in zip((self._trunk, self._branches, self._blends), shares, strict=True):
+            dispatcher.ranges = self._region.width
             before, spent = dispatcher.front.values, dispatcher.work
             work(share * total, pace)
             self._follow()
@@ -92,7 +93,7 @@ class Planner:
         steps = max(steps / min(parallel, 2), _SHORTEST_TRUNK, self._costs.shortest_stretch)
         launch = dispatcher.launch(aim, plan.rates, max(1, pace * steps))
         # Unless the centre has moved to another part of the trade-off, the trunk goes on.
-        if (launch.start.values <= plan.trunk.values).all():
+        if (launch.start.values <= plan.trunk.values).all() or not plan.trunk.feasible:
             launch = launch._replace(start=plan.trunk)
         trials = [plan.rates, *plan.challengers(parallel - 1)]
         checks = dispatcher.send([launch._replace(rates=rates) for rates in trials])
@@ -101,6 +102,7 @@ class Planner:
             return
         with np.errstate(all="ignore"):
             phi = np.where(np.isfinite(ends.values).all(1), aim(ends.values)[0], np.inf)
+        phi += ends.violation / plan.spreads.max(initial=1e-300) if not ends.feasible else 0
         if plan.rates.decay:
             slower = np.array([rates.step < plan.rates.step for rates in trials])
             phi += slower * _SLOWER_MARGIN * (self._region.width / plan.units).mean()

@@ -18,6 +18,7 @@ from ...models.function import Function
 from ...models.norms import Refit
 from ...sets.member import Archive, Member
 from ..aim import Aim
+from .prices import Prices
 from .shampoo import Rates, Shampoo
 
 # Scouts aim by a mean over about ten batches.
@@ -32,6 +33,8 @@ class Launch(NamedTuple):
     rates: Rates
     steps: int
     seed: int
+    spreads: Floats
+    """The objectives' ranges, and then the units of the constraints' elements."""
 
 
 class Outcome(NamedTuple):
@@ -53,7 +56,9 @@ class Scout:
         (member,) = launch.start.members
         function, buffers = self._function, member.buffers
         optimizer = Shampoo(member.point, function, self._box, launch.rates)
-        level = _Level(launch.aim, launch.start.values[0])
+        ranges, spreads = np.split(launch.spreads, [len(self._judge.names)])
+        prices = Prices(self._judge.constraints, spreads)
+        level = _Level(launch.aim, prices, ranges, launch.start.outputs[0])
         checks, done = [launch.start.emptied()], 0
         for check in range(count):
             steps, seed = launch.steps * (check + 1) // count - done, launch.seed + check
@@ -66,18 +71,18 @@ class Scout:
                 mean = Member(self._box.clamp(optimizer.mean.clone()), buffers)
                 member = self._refit(mean, batches)
             checks.append(self._scored(member))
-            level.correct(checks[-1].values[0])
+            level.correct(checks[-1].outputs[0])
         return Outcome(Archive.join(checks), done)
 
     def check(self, members: list[Member], seed: int) -> Outcome:
         """Make a check of members whose weights never ran, on this rank, until the deadline."""
         on_time = takewhile(lambda _: not self._budget.late(), members)
-        nothing = Archive((), np.empty((0, len(self._judge.names))))
+        nothing = self._judge.score([])
         checks = [self._scored(self._refit.apart(member, seed)) for member in on_time]
         return Outcome(Archive.join([nothing, *checks]), 0)
 
     def _scored(self, member: Member) -> Archive:
-        return Archive((member,), self._judge.measure([member]))
+        return self._judge.archive([member], self._judge.measure([member]))
 
     def _descend(self, optimizer: Shampoo, level: "_Level", batches: Iterator[Batch]) -> int:
         loop, taken = Loop(self._function), 0
@@ -95,14 +100,14 @@ class Scout:
 
 
 class _Level:
-    """An estimate of the judge's values at the scout's weights, by which it aims.
+    """An estimate of the judge's outputs at the scout's weights, by which it aims.
 
     It is the last check, plus the change of the batches' running mean since. One batch would be too
     noisy, and training values are in any case not those of eval mode or of other rows.
     """
 
-    def __init__(self, aim: Aim, start: Floats) -> None:
-        self._aim, self._checked = aim, start
+    def __init__(self, aim: Aim, prices: Prices, ranges: Floats, start: Floats) -> None:
+        self._aim, self._prices, self._ranges, self._checked = aim, prices, ranges, start
         self._mean, self._mean_at_check = np.full((2, len(start)), np.nan)
         self._count = 0
 
@@ -116,7 +121,11 @@ class _Level:
         self._mean = np.where(defined, moved, self._mean)
         if self._count <= 1 / (1 - _SMOOTHING):
             self._mean_at_check = self._mean
-        return self._aim(level[None])[1][0] * defined
+        m = self._aim.target.shape[1]
+        weights = self._aim(level[None, :m])[1][0]
+        if len(level) > m:
+            weights = np.concatenate([weights, self._prices(level[m:], weights @ self._ranges)])
+        return weights * defined
 
     def correct(self, values: Floats) -> None:
         if np.isfinite(values).all():

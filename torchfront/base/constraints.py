@@ -1,0 +1,139 @@
+"""Limits on outputs that are no objectives, with all their elements in one flat row."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+from .arrays import Floats, to_host
+from .settings import plain, require_number
+
+Shapes = dict[str, tuple[int, ...]]
+
+DEFAULT_TOLERANCE = 1e-6
+# Of a limit's size: what float32 may lose on the way to it.
+_ROUNDING = 3e-7
+# Of the tolerance. It is not zero, since two inequalities may together make an equality.
+_STRICT = 1e-6
+
+
+@dataclass(frozen=True)
+class Constraints:
+    shapes: Shapes = field(default_factory=dict)
+    lower: Floats = field(default_factory=lambda: np.empty(0))
+    upper: Floats = field(default_factory=lambda: np.empty(0))
+    tolerance: Floats = field(default_factory=lambda: np.empty(0))
+    """Like the limits, ``[c]``."""
+
+    @classmethod
+    def parse(cls, limits: Mapping[str, Any], tolerance: Any, shapes: Shapes) -> "Constraints":
+        """Check the user's limits and tolerances against the outputs' ``shapes``."""
+        given = tolerance if isinstance(tolerance, Mapping) else dict.fromkeys(shapes, tolerance)
+        if unknown := [name for name in given if name not in shapes]:
+            raise ValueError(
+                f"constraint_tolerance names {unknown}, but the constraints are {list(shapes)}"
+            )
+        rows = [np.empty((3, 0))]
+        for name, shape in shapes.items():
+            slack = plain(given.get(name, DEFAULT_TOLERANCE))
+            expected = "that is finite and at least 0"
+            require_number("constraint_tolerance", slack, expected, lambda x: 0 <= x < math.inf)
+            lower, upper = _interval(limits[name], shape, f"constraints[{name!r}]")
+            rows.append(np.stack([lower, upper, np.full_like(lower, slack)]))
+        return cls(shapes, *np.concatenate(rows, axis=1))
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    @property
+    def sizes(self) -> set[int]:
+        return {size for shape in self.shapes.values() for size in shape}
+
+    @property
+    def labels(self) -> list[str]:
+        """Each element's name, such as ``stress[2]``."""
+        return [label for name, shape in self.shapes.items() for label in labels(name, shape)]
+
+    @property
+    def targets(self) -> tuple[Floats, Floats]:
+        """Limits a little inside the real ones, so that what converges to them ends feasible."""
+        size = np.abs(np.nan_to_num([self.lower, self.upper], posinf=0, neginf=0)).max(0)
+        margin = np.minimum(_ROUNDING * size, (self.upper - self.lower) / 2)
+        return self.lower + margin, self.upper - margin
+
+    def misses(self, elements: Floats, strict: bool = False) -> Floats:
+        """Return how far ``elements [N, c]`` lie outside: 0 within the tolerance, inf for NaN.
+
+        The search is ``strict``: it leaves the tolerance unused where there is room inside.
+        """
+        roomy = strict & (self.upper - self.lower > self.tolerance)
+        with np.errstate(invalid="ignore"):
+            outside = np.fmax(self.lower - elements, elements - self.upper)
+        outside = np.where(np.isnan(outside), np.inf, outside)
+        return np.where(outside > np.where(roomy, _STRICT, 1) * self.tolerance, outside, 0)
+
+    def violation(self, elements: Floats) -> Floats:
+        """Return each row's largest miss, which is 0 if it is feasible."""
+        return self.misses(elements).max(1, initial=0)
+
+    def admit(self, outputs: Floats) -> Floats:
+        """Return the objectives among ``outputs [N, m + c]``, and NaN for the infeasible rows."""
+        if len(self) == 0:
+            return outputs
+        values, elements = np.split(outputs, [-len(self)], axis=1)
+        return np.where(self.misses(elements, strict=True).any(1, keepdims=True), np.nan, values)
+
+    def by_name(self, elements: Floats) -> dict[str, Floats]:
+        edges = np.cumsum([math.prod(shape) for shape in self.shapes.values()], dtype=int)
+        pairs = zip(self.shapes.items(), np.split(elements, edges, axis=1), strict=False)
+        return {name: part.reshape(len(part), *shape) for (name, shape), part in pairs}
+
+    def failures(self, elements: Floats) -> str:
+        """Describe the worst element of each constraint that one point ``[c]`` misses."""
+        misses, names, found = self.misses(elements[None]), self.labels, []
+        owners = self.by_name(np.arange(len(self), dtype=np.float64)[None])
+        for columns in (part.ravel().astype(int) for part in owners.values()):
+            if misses[0, i := columns[misses[0, columns].argmax()]] > 0:
+                found.append(
+                    f"{names[i]!r} is {elements[i]:.7g}, which misses "
+                    f"[{self.lower[i]:.7g}, {self.upper[i]:.7g}] by {misses[0, i]:.3g}"
+                )
+        return "; ".join(found)
+
+
+def labels(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [f"{name}{list(index)}" if shape else name for index in np.ndindex(shape)]
+
+
+def _interval(pair: Any, shape: tuple[int, ...], label: str) -> tuple[Floats, Floats]:
+    if isinstance(pair, str | Mapping) or not hasattr(pair, "__len__") or len(pair) != 2:
+        raise ValueError(f"{label} must be a pair (lower, upper), got {pair!r}")
+    if math.prod(shape) == 0:
+        raise ValueError(f"{label} limits an output without elements, of shape {list(shape)}")
+    lower = _side(pair[0], -np.inf, shape, f"the lower side of {label}")
+    upper = _side(pair[1], np.inf, shape, f"the upper side of {label}")
+    if (empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        i = empty.argmax()
+        raise ValueError(f"{label} are crossed: the lower is {lower[i]:g}, the upper {upper[i]:g}")
+    return lower, upper
+
+
+def _side(side: Any, default: float, shape: tuple[int, ...], label: str) -> Floats:
+    if isinstance(side, list | tuple):
+        side = [default if limit is None else limit for limit in side]
+    try:
+        given = default if side is None else side
+        array = to_host(given) if isinstance(given, torch.Tensor) else np.array(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{label} must be None, a number or numbers, got {side!r}") from error
+    if np.isnan(array).any():
+        raise ValueError(f"{label} holds NaN; use None or infinity for an open side")
+    try:
+        return np.broadcast_to(array, shape).flatten()
+    except ValueError:
+        raise ValueError(
+            f"{label} has shape {list(array.shape)}, but the output has shape {list(shape)}"
+        ) from None

@@ -1,0 +1,70 @@
+"""The scale and the limits of a plot's axes."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Floats, Mask
+from .choice import hugs_axes
+
+# Values span decades if their bulk spreads over the first factor. On a front that hugs its axes,
+# the second between its extremes is enough.
+_BULK_SPAN, _WHOLE_SPAN = 100, 1000
+# The limits hold this many recent pictures, and change once they are this many times too wide.
+_RECENT, _SLACK = 8, 4
+# Of the extent: the room that new limits leave at each side.
+_ROOM = 0.5
+
+
+class View(NamedTuple):
+    log: Mask
+    lower: Floats
+    upper: Floats
+
+
+def spans_decades(values: Floats) -> Mask:
+    """Mark the columns that a linear axis would press into a corner."""
+    if len(values) == 0:
+        return np.zeros(values.shape[1], dtype=bool)
+    positive = np.where(values > 0, values, np.where(values > 0, values, np.inf).min(0))
+    positive = np.where(np.isfinite(positive), positive, 1)
+    low, high = np.quantile(positive, [0.1, 0.9], axis=0, method="nearest")
+    wide = hugs_axes(values) & (positive.max(0) > _WHOLE_SPAN * positive.min(0))
+    return (values >= 0).all(0) & ((high > _BULK_SPAN * low) | wide)
+
+
+class SteadyView:
+    """Limits for a series of pictures, which change only when the front leaves them or is lost."""
+
+    def __init__(self) -> None:
+        self._recent: deque[Floats] = deque(maxlen=_RECENT)
+        self._view: View | None = None
+
+    def follow(self, values: Floats) -> View:
+        """Return the view for the next picture, which must show these finite ``values``."""
+        self._recent.append(values)
+        seen, old = np.concatenate(self._recent), self._view
+        log = spans_decades(values) | (old.log if old else False)
+        log &= (seen > 0).all(0)
+        low, high = _warped(seen.min(0), log), _warped(seen.max(0), log)
+        room = _ROOM * np.where(high > low, high - low, np.where(low != 0, np.abs(low), 1))
+        # Losses that fall would soon leave a tight lower limit.
+        lower = np.where(~log & (low >= 0), np.maximum(low - 2 * room, -room / 10), low - room)
+        new = View(log, _unwarped(lower, log), _unwarped(high + room / 2, log))
+        if old is not None:
+            holds = (old.log == log) & (old.lower <= values.min(0)) & (values.max(0) <= old.upper)
+            with np.errstate(all="ignore"):
+                width = _warped(old.upper, log) - _warped(old.lower, log)
+            keep = holds & (width < _SLACK * (high + room / 2 - lower))
+            new = View(*(np.where(keep, before, now) for before, now in zip(old, new, strict=True)))
+        self._view = new
+        return new
+
+
+def _warped(values: Floats, log: Mask) -> Floats:
+    return np.log10(values, out=values.copy(), where=log)
+
+
+def _unwarped(values: Floats, log: Mask) -> Floats:
+    return np.power(10, values.clip(-300, 300), out=values.copy(), where=log)
