@@ -10,6 +10,7 @@ from tests.cases import TwoTargets, bowls, regression
 from torchfront import FPD_NMT
 from torchfront.results import plot
 from torchfront.results.axes import SteadyView
+from torchfront.results.series import Series
 from torchfront.run import tensorboard
 
 
@@ -134,8 +135,7 @@ def test_early_steps_are_drawn_late_rather_than_never(tmp_path, monkeypatch):
 
     monkeypatch.setattr(tensorboard.time, "perf_counter", lambda: now[0])
     monkeypatch.setattr(tensorboard.EventFile, "image", image)
-    monkeypatch.setattr(plot, "pixels", lambda figure: None)
-    monkeypatch.setattr(plot, "draw", lambda *arguments: None)
+    monkeypatch.setattr(Series, "picture", lambda *arguments: None)
     optimizer = FPD_NMT(
         bowls, x0=[3.0], log_dir=tmp_path, search=None, max_points=3, solver="native"
     )
@@ -157,6 +157,14 @@ def test_axes_hold_every_front_and_seldom_change():
         limits.append((*lower, *upper))
     assert len(set(limits)) <= 4
     assert (upper - lower < 2).all()
+
+
+def test_a_picture_on_a_kept_background_is_the_picture_drawn_anew():
+    series, view = Series("ab", ()), SteadyView()
+    for shift in (0.1, 0.0):
+        sets = {"front": np.eye(2) + shift, "reference set": np.full((1, 2), 0.9)}
+        expected = plot.pixels(plot.draw(sets, "ab", str(shift), (), view.follow(sets["front"])))
+        assert (series.picture(sets, str(shift)) != expected).mean() < 1e-4
 
 
 def test_the_legend_is_clear_of_the_axes():

@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,16 +14,18 @@ from ..base.arrays import Floats
 from ..base.warn import warn
 from ..models.outputs import Outputs
 from ..report import StepReport
-from ..results.axes import SteadyView
 from ..search.stochastic.shampoo import Rates
 from .events import EventFile
 from .state import Indicator, State
+
+if TYPE_CHECKING:
+    from ..results.series import Series
 
 _DRAWING_SHARE = 0.085
 _FIRST_DRAWING_SECONDS = 0.5  # A guess that includes loading matplotlib.
 # A front moves most at first, when there is no time to draw it. So a step waits for its picture if
 # it is this many times the last that did.
-_WAITING_FACTOR = 1.5
+_WAITING_FACTOR = 1.1
 _RETRY_SECONDS = 30.0
 
 
@@ -60,7 +62,8 @@ class TensorBoardLog:
         self, folder: str | os.PathLike[str], outputs: Outputs, settings: dict[str, Any]
     ) -> None:
         self._folder, self._outputs, self._settings = os.fspath(folder), outputs, settings
-        self._names, self._view = outputs.names, SteadyView()
+        self._names = outputs.names
+        self._series: Series | None = None
         self._file: EventFile | None = None
         self._undrawn: list[tuple[int, Snapshot]] = []
         self._last_to_wait, self._described = 0, False
@@ -134,15 +137,12 @@ class TensorBoardLog:
     def _draw(self, step: int, snapshot: Snapshot) -> None:
         assert self._file is not None
         loading = time.perf_counter()
-        from ..results.plot import draw, pixels
+        from ..results.series import Series
 
+        self._series = self._series or Series(self._names, self._outputs.maximize)
         began = time.perf_counter()
         sets = {label: self._outputs.signs * values for label, values in snapshot.sets.items()}
-        shown = np.concatenate([sets[label] for label in sets if label.endswith("front")])
-        figure = draw(
-            sets, self._names, f"step {step}", self._outputs.maximize, self._view.follow(shown)
-        )
-        self._file.image(step, "front/plot", pixels(figure))
+        self._file.image(step, "front/plot", self._series.picture(sets, f"step {step}"))
         self._drawing_last = time.perf_counter() - began
         self._drawing_total += time.perf_counter() - loading
 
