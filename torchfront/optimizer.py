@@ -349,6 +349,8 @@ class FPD:
     def _export(self, archive: Archive, feasible: bool = True) -> Front:
         function, outputs = self._parts.function, self._outputs
         if feasible and not archive.feasible:
+            if self._result.feasible:
+                raise ValueError("no feasible member has been scored on the training data yet")
             rows = " on the validation rows" if self._settings.early_stopping else ""
             misses = outputs.constraints.failures(self._result.constraints[0])
             raise ValueError(

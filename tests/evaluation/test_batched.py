@@ -81,3 +81,14 @@ def test_a_function_that_takes_no_batches_is_refused_with_the_cause(objectives, 
 def test_weights_cannot_be_batched():
     with pytest.raises(ValueError, match="is for a function of x"):
         FPD_NMT(TwoTargets(), data=regression(), evaluator="batched")
+
+
+def test_a_constraint_that_mixes_rows_admits_no_infeasible_member():
+    def mixing(x):
+        return rowwise(x) | {"low": x.sum(-1).clamp(min=(x.sum(-1).max().clamp(max=1)))}
+
+    def alone(x):
+        return mixing(x)["low"]
+
+    optimizer = FPD_NMT(mixing, x0=[3.0, 2.0], constraints={"low": (0, None)}, max_points=5)
+    assert min(map(alone, optimizer.run(1).points)) >= -1e-6

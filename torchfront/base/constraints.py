@@ -18,6 +18,8 @@ DEFAULT_TOLERANCE = 1e-6
 _ROUNDING = 3e-7
 # Of the tolerance. It is not zero, since two inequalities may together make an equality.
 _STRICT = 1e-6
+# The rest is for the rounding of a later measurement.
+_STRICT_EQUALITY = 0.5
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,11 @@ class Constraints:
         with np.errstate(invalid="ignore"):
             outside = np.fmax(self.lower - elements, elements - self.upper)
         outside = np.where(np.isnan(outside), np.inf, outside)
-        return np.where(outside > np.where(roomy, _STRICT, 1) * self.tolerance, outside, 0)
+        return np.where(
+            outside > np.where(roomy, _STRICT, _STRICT_EQUALITY if strict else 1) * self.tolerance,
+            outside,
+            0,
+        )
 
     def violation(self, elements: Floats) -> Floats:
         """Return each row's largest miss, which is 0 if it is feasible."""

@@ -111,11 +111,11 @@ def _batch_refusal(function: Function, point: Tensor, batch: Batch, box: Box) ->
     )
 
 
-def agree(found: Tensor, expected: Tensor) -> bool:
+def agree(found: Tensor, expected: Tensor, least_sizes: Tensor | float = 0.0) -> bool:
     """Compare two tables ``[N, k]`` up to the rounding by which kernels differ."""
     tolerance = torch.finfo(found.dtype).eps ** 0.6
     sizes = expected.nan_to_num(0, 0, 0).abs().amax(0)
-    close = (found - expected).abs() <= tolerance * sizes
+    close = (found - expected).abs() <= tolerance * (sizes + least_sizes)
     return bool((close | ~(found.isfinite() | expected.isfinite())).all())
 
 

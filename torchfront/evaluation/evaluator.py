@@ -89,13 +89,20 @@ class Evaluator:
             self._budget.spend(len(rows) * (1 + keep_infinite))
         return jacobians
 
-    def confirms(self, points: Tensor, outputs: Floats) -> bool:
-        """Check outputs that came from a batch of points. If they are wrong, batches end."""
+    def confirms(self, points: Tensor, outputs: Floats, ranges: Floats | None = None) -> bool:
+        """Check outputs that came from a batch of points. If they are wrong, batches end.
+
+        Within a run the objectives have ``ranges``, and the points were taken to be feasible.
+        """
         backend = self._backend
         if not (isinstance(backend, Batched) and backend.trusted and len(points)):
             return True
         alone = self._in_chunks(backend.single.values, points)
-        backend.trusted = not self._ranks.any(not agree(from_host(outputs, alone), alone))
+        sizes, m = np.zeros(outputs.shape[1]), len(self.names)
+        feasible = ranges is None or not self.constraints.violation(to_host(alone[:, m:])).any()
+        sizes[:m] = 0 if ranges is None else ranges
+        same = feasible and agree(from_host(outputs, alone), alone, from_host(sizes, alone))
+        backend.trusted = not self._ranks.any(not same)
         return backend.trusted
 
     def score(self, members: Sequence[Member], counted: bool = True) -> Archive:

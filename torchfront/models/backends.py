@@ -130,21 +130,21 @@ class Batched(Vectorized):
     """All points in one call of objectives that take ``[N, n]``.
 
     A check cannot show that they keep the rows apart everywhere. So ``single`` measures each new
-    member again, and if they differ, points go one by one from then on.
+    member again, and takes over if they differ.
     """
 
     def __init__(self, function: Function, chunk: int, single: Backend) -> None:
         super().__init__(function, chunk)
-        self.single, self._loop, self.trusted = single, Loop(function), True
+        self.single, self.trusted = single, True
 
     def values(self, points: Tensor, batch: Batch) -> Tensor:
         return self._either(super().values, self.single.values, points, batch)
 
     def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
-        return self._either(super().jacobians, self._loop.jacobians, points, batch)
+        return self._either(super().jacobians, self.single.jacobians, points, batch)
 
     def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
-        return self._either(super().gradients, self._loop.gradients, points, batch, weigh)
+        return self._either(super().gradients, self.single.gradients, points, batch, weigh)
 
     def _either(self, batched: Callable[..., T], single: Callable[..., T], *arguments: Any) -> T:
         if self.trusted:

@@ -29,8 +29,9 @@ class Series:
             for artist in (*self._axes.lines, self._axes.title):
                 artist.set_animated(True)
             plot.pixels(figure)
-            self._canvas: Any = figure.canvas
-            self._layout, self._background = layout, self._canvas.copy_from_bbox(figure.bbox)
+            canvas: Any = figure.canvas
+            self._canvas = canvas
+            self._layout, self._background = layout, canvas.copy_from_bbox(figure.bbox)
         self._canvas.restore_region(self._background)
         self._axes.title.set_text(title)
         for line, values in zip(self._axes.lines, sets.values(), strict=True):

@@ -104,7 +104,7 @@ class Step:
         new = np.setdiff1d(history.live, state.history.live)
         note_constraints(new, pool, self._evaluator)
         outputs = np.hstack([pool.values[new], pool.constraints[new]])
-        if not self._evaluator.confirms(pool.points[new], outputs):
+        if not self._evaluator.confirms(pool.points[new], outputs, search.region.unit):
             return None
         return replace(search.state, history=history)
 

@@ -138,8 +138,9 @@ class DeepScout:
             parts = depth.weights * values
             tilts = tilts * (parts.max() / parts).clip(max=_NUDGE)
             tilts = (tilts / tilts.min()).clip(max=_MOST_TILT)
-        together = depth.fell_together or _fall(depth.path[0], values) > _TOGETHER
-        together |= self._on_weights and bool((values < _FAR_FALLEN * depth.sizes).all())
+        worst = float((values / depth.sizes).max())
+        together = depth.fell_together or (self._on_weights and worst < _FAR_FALLEN)
+        together |= worst < _FALLEN and _fall(depth.path[0], values) > _TOGETHER
         path, used = np.vstack([depth.path, values]), float(self._budget.used)
         settled = len(run.path) < _LEG / 2
         depth = Depth(depth.sizes, tilts, path, together, settled, used, run.ends, run.curvature)
