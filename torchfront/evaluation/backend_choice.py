@@ -17,15 +17,20 @@ from ..models.function import Function
 # Work is counted in the elements that one evaluation saves for its backward pass. It is the same
 # on every run, which a timing would not be. Below the limit, call overhead outweighs arithmetic.
 _VMAP_WORK = 100_000
-_CHUNK_WORK, _CHEAP_WORK = 2**21, 2**11
+_CHUNK_WORK, _LIGHT_WORK = 2**21, 2**11
 
 
 class Choice(NamedTuple):
     backend: Backend
     work: int
     """Of one evaluation."""
-    cheap: bool = False
-    """Whether this is a function of x that takes about as long for dozens of points as for one."""
+    light: bool = False
+    """Whether this is a function of x whose time goes into the call rather than its arithmetic."""
+
+    @property
+    def cheap(self) -> bool:
+        """Whether dozens of points take about as long as one."""
+        return self.light and self.vectorized
 
     @property
     def vectorized(self) -> bool:
@@ -63,29 +68,31 @@ def choose_backend(
     with function.open():
         values = loop.values(point[None], batch)
     work = work_of(function, point, batch)
-    chunk = max(2, _CHUNK_WORK // work)
+    chunk, light = max(2, _CHUNK_WORK // work), function.layout is None and work <= _LIGHT_WORK
     if evaluator == "compile":
         function.compile()
     with function.open(columns=(sample := function.outputs.sample)):
         if evaluator == "compile":
             (loop.values if values_only else loop.jacobians)(point[None], batch)
         if evaluator in ("loop", "compile") or (evaluator == "auto" and work > _VMAP_WORK):
-            return Choice(loop, work)
-        # Only values that may become members' are checked against a single point's.
-        batched = evaluator != "vmap" and function.layout is None and not values_only
-        if batched and (refusal := _batch_refusal(function, point, batch, box)):
-            if evaluator == "batched":
-                raise ValueError(f"evaluator='batched' cannot be used: {refusal}")
-            batched = False
+            return Choice(loop, work, light)
         vectorized = Vectorized(function, chunk)
         refusal = _refusal(
-            vectorized, point, batch, values[0, sample.tolist()], values_only or batched
+            vectorized, point, batch, values[0, sample.tolist()], values_only or light
         )
+        single = loop if refusal else vectorized
+        # Batches cost a second look at each member, which only a light function makes up for.
+        pays = evaluator == "auto" and function.layout is None and (light or refusal)
+        if (pays or evaluator == "batched") and not values_only:
+            if not (reason := _batch_refusal(function, point, batch, box)):
+                return Choice(Batched(function, chunk, single), work, light)
+            if evaluator == "batched":
+                raise ValueError(f"evaluator='batched' cannot be used: {reason}")
+        if light and not (refusal or values_only):
+            refusal = _refusal(vectorized, point, batch, values[0, sample.tolist()], False)
     if refusal and evaluator == "vmap":
         warn(f"vmap cannot run these objectives, using the loop: {refusal}")
-    single = loop if refusal else vectorized
-    cheap = function.layout is None and work <= _CHEAP_WORK and (batched or not refusal)
-    return Choice(Batched(function, chunk, single) if batched else single, work, cheap)
+    return Choice(loop if refusal else vectorized, work, light)
 
 
 def _batch_refusal(function: Function, point: Tensor, batch: Batch, box: Box) -> str:

@@ -41,7 +41,11 @@ class DeterministicSearch(Search):
             Projection(parts.evaluator, box, budget),
             budget,
             floors(
-                function.layout is not None, function.has_hooks, self._in_batches, self._constrained
+                function.layout is not None,
+                function.has_hooks,
+                self._in_batches,
+                self._constrained,
+                parts.choice.light,
             ),
             self._widens,
         )

@@ -11,6 +11,9 @@ from ..base.capacity import require_memory
 from .dominance import best
 from .member import Archive, Buffers, Member
 
+# Separate points are joined this many at a time, rather than into a second copy of them all.
+_STACKED = 64
+
 
 class _Rows:
     """A growing tensor whose rows are handed out and taken back."""
@@ -22,7 +25,7 @@ class _Rows:
     def __getitem__(self, rows: Indices) -> Tensor:
         return self.tensor.index_select(0, self._index(rows))
 
-    def put(self, content: Tensor) -> Indices:
+    def put(self, content: Tensor | list[Tensor]) -> Indices:
         if (lacking := len(content) - len(self.free)) > 0:
             old, shape = len(self.tensor), self.tensor.shape[1:]
             size = max(old + lacking, old * 3 // 2, 16)
@@ -31,7 +34,12 @@ class _Rows:
             grown[:old] = self.tensor
             self.tensor, self.free = grown, np.concatenate([self.free, np.arange(old, size)])
         rows, self.free = self.free[: len(content)], self.free[len(content) :]
-        self.tensor.index_copy_(0, self._index(rows), content)
+        if isinstance(content, Tensor):
+            self.tensor.index_copy_(0, self._index(rows), content)
+            return rows
+        for start in range(0, len(rows), _STACKED):
+            part = slice(start, start + _STACKED)
+            self.tensor.index_copy_(0, self._index(rows[part]), torch.stack(content[part]))
         return rows
 
     def keeping(self, rows: Indices) -> "_Rows":
@@ -87,7 +95,9 @@ class Pool:
         fork._buffers = {i: own for i, own in self._buffers.items() if i in live}
         return fork
 
-    def add(self, points: Tensor, values: Floats, theta_floor: Floats | float = -np.inf) -> Indices:
+    def add(
+        self, points: Tensor | list[Tensor], values: Floats, theta_floor: Floats | float = -np.inf
+    ) -> Indices:
         members = self.points.put(points)
         if (extra := len(self.points.tensor) - len(self.values)) > 0:
             for name in (*self.TABLE, "_jacobian_row"):
@@ -104,7 +114,7 @@ class Pool:
         """Add members that may have their own buffers."""
         if len(archive) == 0:
             return np.empty(0, dtype=np.int64)
-        members = self.add(torch.stack([point for point, _ in archive.members]), archive.values)
+        members = self.add([point for point, _ in archive.members], archive.values)
         self.constraints[members], self.violation[members] = archive.constraints, archive.violation
         pairs = zip(members.tolist(), archive.members, strict=True)
         self._buffers |= {i: member.buffers for i, member in pairs if member.buffers}

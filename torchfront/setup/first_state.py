@@ -9,6 +9,7 @@ from ..base.arrays import Floats, to_host
 from ..base.settings import Settings
 from ..base.warn import warn
 from ..method.history import History
+from ..models.backends import Batched
 from ..models.norms import Refit, untracked
 from ..run.parts import Parts
 from ..run.state import State
@@ -53,6 +54,8 @@ def _scored(parts: Parts, start: Start, known: Floats | None) -> Archive:
     if not parts.stochastic:
         members = tuple(Member(point, {}) for point in start.points)
         starts = evaluator.archive(members, evaluator.outputs(start.points))
+        if not isinstance(parts.choice.backend, Batched):
+            return starts
         best = starts.front() or starts
         if evaluator.confirms(torch.stack([point for point, _ in best.members]), best.outputs):
             return starts
