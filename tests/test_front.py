@@ -167,6 +167,7 @@ def test_only_values_that_span_decades_get_a_log_axis():
 
     line, decades = np.linspace(1e-12, 1, 30), np.geomspace(1, 1e-9, 30)
     assert scales(line, 1 - line**0.5) == ("linear", "linear")
+    assert scales(line**2, (1 - line) ** 2) == ("linear", "linear")
     assert scales(line + 1, decades) == ("linear", "log")
     assert scales(np.r_[0, decades[:0:-1]], decades) == ("symlog", "log")
     assert scales(line, decades, line) == scales(line, decades, line, line) == ("linear", "linear")

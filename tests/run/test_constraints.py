@@ -40,7 +40,7 @@ def test_an_inequality_holds_from_any_start_in_any_units(x0, unit, evaluator):
     front = optimizer.run(10 if evaluator == "loop" else 3)
     assert front.names == ("x", "y")
     torch.testing.assert_close(front.constraints["radius"], ring(front.points, unit)["radius"])
-    assert (front.constraints["radius"] >= unit - 1e-12).all()
+    assert (front.constraints["radius"] >= unit).all()
     assert_quarter_circle(front, error=0.02)
     assert optimizer.closest is None
 

@@ -16,10 +16,8 @@ Shapes = dict[str, tuple[int, ...]]
 DEFAULT_TOLERANCE = 1e-6
 # Of a limit's size: what float32 may lose on the way to it.
 _ROUNDING = 3e-7
-# Of the tolerance. It is not zero, since two inequalities may together make an equality.
-_STRICT = 1e-6
-# The rest is for the rounding of a later measurement.
-_STRICT_EQUALITY = 0.5
+# Of an equality's tolerance. The rest is for the rounding of a later measurement.
+_STRICT = 0.5
 
 
 @dataclass(frozen=True)
@@ -76,7 +74,7 @@ class Constraints:
             outside = np.fmax(self.lower - elements, elements - self.upper)
         outside = np.where(np.isnan(outside), np.inf, outside)
         return np.where(
-            outside > np.where(roomy, _STRICT, _STRICT_EQUALITY if strict else 1) * self.tolerance,
+            outside > np.where(roomy, 0, _STRICT if strict else 1) * self.tolerance,
             outside,
             0,
         )

@@ -17,12 +17,12 @@ import torch
 
 from ..base.ranks import Ranks
 from ..base.settings import AS_PUBLISHED
+from ..front import Front
 from ..optimizer import FPD_NMT
 from ..run.checkpoint import saved_settings
 from .target import USER_MODULE, resolve
 
 _CHECKPOINT, _LAUNCH = "checkpoint.pt", ".torchrun"
-_MOST_COLUMNS = 1000
 _OPTIONS = (
     *("memory", "max_points", "wave_size", "solver", "reference", "seed", "distributed"),
     *("early_stopping", "validation", "batch_size", "maximize", "constraint_tolerance"),
@@ -114,9 +114,8 @@ def _optimize(args: argparse.Namespace) -> int:
     except KeyboardInterrupt as interruption:
         code = _exit_code(interruption)
     finally:
-        if ranks.rank == 0 and (closest := optimizer.closest) is not None:
-            closest.save(folder / "closest.pt")
-            closest.to_csv(folder / "closest.csv", points=closest.points.shape[1] <= _MOST_COLUMNS)
+        if ranks.rank == 0:
+            _keep_closest(optimizer.closest, folder / "closest.pt")
     if ranks.rank == 0:
         front = optimizer.front
         fronts = {"front": front}
@@ -132,6 +131,13 @@ def _optimize(args: argparse.Namespace) -> int:
         print(f"Stopped: {optimizer.stop_reason}. Results are in {folder}; --resume goes on.")
         print(f"To see the run: tensorboard --logdir {shlex.quote(str(folder))}")
     return code
+
+
+def _keep_closest(closest: Front | None, path: Path) -> None:
+    if closest is None:
+        path.unlink(missing_ok=True)  # From before a resume that found a feasible point.
+    else:
+        closest.save(path)
 
 
 def _open_folder(args: argparse.Namespace) -> tuple[Path, dict[str, Any]]:

@@ -8,9 +8,9 @@ import numpy as np
 from ..base.arrays import Floats, Mask
 from .choice import hugs_axes
 
-# Values span decades if their bulk spreads over the first factor. On a front that hugs its axes,
-# the second between its extremes is enough.
-_BULK_SPAN, _WHOLE_SPAN = 100, 1000
+# Values span decades if the largest is the first factor times the least. That calls for a log axis
+# if it is also the second times the middle one, or if the front hugs its axes.
+_WHOLE_SPAN, _BULK_SPAN = 1000, 30
 # The limits hold this many recent pictures, and change once they are this many times too wide.
 _RECENT, _SLACK = 8, 4
 # Of the extent: the room that new limits leave at each side.
@@ -29,9 +29,9 @@ def spans_decades(values: Floats) -> Mask:
         return np.zeros(values.shape[1], dtype=bool)
     positive = np.where(values > 0, values, np.where(values > 0, values, np.inf).min(0))
     positive = np.where(np.isfinite(positive), positive, 1)
-    low, high = np.quantile(positive, [0.1, 0.9], axis=0, method="nearest")
-    wide = hugs_axes(values) & (positive.max(0) > _WHOLE_SPAN * positive.min(0))
-    return (values >= 0).all(0) & ((high > _BULK_SPAN * low) | wide)
+    least, middle, most = np.quantile(positive, [0, 0.5, 1], axis=0, method="lower")
+    pressed = (len(values) > 2) & (most > _BULK_SPAN * middle)
+    return (values >= 0).all(0) & (most > _WHOLE_SPAN * least) & (pressed | hugs_axes(values))
 
 
 class SteadyView:

@@ -2,8 +2,9 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ..base.arrays import Indices
+from ..base.arrays import Floats, Indices
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.gradients import Gradients
 from ..evaluation.projection import Projection
@@ -42,9 +43,8 @@ class Feasibility:
         closest = state.pool.archive(state.history.front)
         start, known = closest.members[0].point[None], closest.outputs[:1]
         points, outputs = self._project(start, known, _ROUNDS)
-        if np.isnan(self._constraints.admit(outputs)).any() and isinstance(
-            self._scouts, Constrained
-        ):
+        missed = np.isnan(self._constraints.admit(outputs)).any()
+        if missed and isinstance(self._scouts, Constrained):
             starts = self._starts(points, outputs, rng)
             weights = 1 / np.where(closest.values != 0, np.abs(closest.values), 1)
             aim, seed = Aim.weighted(weights.repeat(len(starts), 0)), int(rng.integers(2**31))
@@ -54,32 +54,29 @@ class Feasibility:
         found = self._evaluator.archive(members, self._evaluator.measure(members))
         return state.restarted(closest.merge(found))
 
-    def _starts(
-        self, point: torch.Tensor, outputs: np.ndarray, rng: np.random.Generator
-    ) -> torch.Tensor:
+    def _starts(self, point: Tensor, outputs: Floats, rng: np.random.Generator) -> Tensor:
         """Return the point, and for a function also mutants and sweeps, which leave its basin."""
         others = point.repeat(self._count - 1, 1)
-        others = redraw(
-            others, rng.random(others.shape) < rng.random((len(others), 1)), self._box, rng
-        )
+        which = rng.random(others.shape) < rng.random((len(others), 1))
+        others = redraw(others, which, self._box, rng)
         if len(swept := others[::3]) and SWEEP_COST * len(swept) < self._budget.left / 2:
-            (lower, upper), elements = (
-                self._constraints.targets,
-                outputs[0, -len(self._constraints) :],
-            )
-            excess = elements - elements.clip(lower, upper)
-            weights = np.zeros(outputs.shape[1])
-            np.divide(
-                1, excess, out=weights[-len(excess) :], where=self._constraints.misses(elements) > 0
-            )
             pinned = rng.random(swept.shape) < rng.random((len(swept), 1)) / 2
-            others[::3] = self._sweep(swept, pinned, weights, int(rng.integers(2**31)))
+            seed = int(rng.integers(2**31))
+            others[::3] = self._sweep(swept, pinned, self._weights_of_misses(outputs[0]), seed)
         return torch.cat([point, others])
+
+    def _weights_of_misses(self, outputs: Floats) -> Floats:
+        """Return weights on the outputs under which each missed element counts the same."""
+        constraints, weights = self._constraints, np.zeros_like(outputs)
+        elements = outputs[-len(constraints) :]
+        excess = elements - elements.clip(*constraints.targets)
+        missed = constraints.misses(elements) > 0
+        np.divide(1, excess, out=weights[-len(constraints) :], where=missed)
+        return weights
 
 
 def note_constraints(new: Indices, pool: Pool, evaluator: Evaluator) -> None:
     """Measure the constraints of members that came with their values alone."""
     if len(new := new[np.isnan(pool.constraints[new]).any(1)]):
-        pool.constraints[new] = evaluator.score(
-            pool.archive(new).members, counted=False
-        ).constraints
+        scored = evaluator.score(pool.archive(new).members, counted=False)
+        pool.constraints[new] = scored.constraints

@@ -50,11 +50,8 @@ class Step:
 
     def __init__(self, parts: Parts, settings: Settings, reference: Floats | None) -> None:
         evaluator, box, budget, ranks = parts.evaluator, parts.box, parts.budget, parts.ranks
-        self._data, self._validator, self._stochastic = (
-            parts.data,
-            parts.validator,
-            parts.stochastic,
-        )
+        self._data, self._validator = parts.data, parts.validator
+        self._stochastic = parts.stochastic
         self._evaluator, self._budget, self._settings = evaluator, budget, settings
         stationarity = Stationarity(evaluator, box, budget, ranks, settings)
         line_search = LineSearch(

@@ -136,9 +136,8 @@ class Constrained:
         rows = np.flatnonzero(np.isfinite(self._constraints.admit(outputs)).all(1))
         if len(rows):
             elements = outputs[rows, -len(lower) :]
-            near = (
-                np.minimum(elements - lower, upper - elements) < _PROBE_LENGTH * slopes[rows]
-            ).any(0)
+            room = np.minimum(elements - lower, upper - elements)
+            near = (room < _PROBE_LENGTH * slopes[rows]).any(0)
             prices[rows] = self._project.multipliers(
                 starts[rows], outputs[rows], weights[rows], near
             )
