@@ -134,3 +134,21 @@ def test_recurrent_layers_never_run_in_eval_mode(kind, mode):
     with Kernels() as kernels:
         FPD_NMT(objectives, data=(torch.randn(3, 2, 2),)).run(max_evals=30)
     assert kernels.calls == {(0.0, True)} | ({(0.3, True)} if mode == "train" else set())
+
+
+@pytest.mark.parametrize("kind", ["constrained", "deep"])
+def test_projections_and_the_deep_scout_make_no_float64_either(kind, monkeypatch):
+    monkeypatch.setattr(precision, "has_float64", lambda device: False)
+
+    def outputs(net, x, y):
+        errors = (net(x) - y).square().mean(0)
+        return {"a": errors[0], "b": errors[1]} | dict.fromkeys(limits, net.bias)
+
+    limits, net = {"bias": (1, 2)} if kind == "constrained" else {}, nn.Linear(3, 2)
+    options = {"evaluator": "loop", "solver": "native", "max_points": 5, "constraints": limits}
+    with WithoutFloat64(*net.parameters()) as device:
+        optimizer = FPD_NMT(Objectives(net, outputs), data=regression(), **options)
+        optimizer.run(2, max_evals=300)
+        optimizer.load_state_dict(state := optimizer.state_dict())
+    assert device.wide == []
+    assert limits or len(state["depth"]["path"]) > 1

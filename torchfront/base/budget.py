@@ -5,6 +5,8 @@ import time
 
 from .ranks import Ranks
 
+_PLENTY = 3000
+
 
 class Budget:
     def __init__(self, ranks: Ranks) -> None:
@@ -39,6 +41,11 @@ class Budget:
     @property
     def left(self) -> float:
         return self._limit - self._used
+
+    @property
+    def scarce(self) -> bool:
+        """Whether so few evaluations are left that they matter more than the time of a call."""
+        return self.left < _PLENTY
 
     @property
     def out_of_evaluations(self) -> bool:

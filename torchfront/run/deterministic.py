@@ -58,6 +58,7 @@ class DeterministicSearch(Search):
             state = after_pilot(state, rounds, whole, self._reference)
             region, search = state.region, state.search
             assert region is not None
+            region = replace(region, roomy=region.given and self._widens)
             for _, outcome in rounds:
                 known = outcome.found.offer(known, pool, region) if outcome.found else known
                 search = search._replace(carryover=outcome.carryover)

@@ -24,7 +24,7 @@ class Indicator:
     def of(cls, region: Region, close: bool) -> "Indicator":
         """Take the user's reference, or else leave room around the front: little if ``close``."""
         if region.given:
-            return cls(region.horizon, region.width)
+            return cls(region.horizon, region.cap_reference - region.ideal)
         scale = region.scale if close else region.width
         return cls(region.ideal + scale, scale)
 

@@ -40,6 +40,11 @@ class Region:
     """The horizon, pushed out if need be so that some member lies inside."""
     scale: Floats
     """The units in which scouts compare objectives: twice the front's range or its progress."""
+    roomy: bool = False
+    """Whether the search goes twice as far as a given horizon, which then only guides the cap.
+
+    A find that starts outside may be on its way to a new part of the front.
+    """
 
     @classmethod
     def start(
@@ -62,6 +67,8 @@ class Region:
     @property
     def cap_reference(self) -> Floats:
         """The reference for thinning. With many objectives a far one keeps only the front's rim."""
+        if self.roomy:
+            return self.ideal + self.width / 2
         if self.given or len(self.ideal) <= 2:
             return self.reference
         return np.minimum(self.reference, self.ideal + _CLOSE * self.scale)
@@ -113,6 +120,7 @@ class Region:
             reference = ideal + width * max(1, _MARGIN * ((values - ideal) / width).max(1).min())
             if self.given:  # Until it is reached, it must not narrow the search to one member.
                 reference = np.maximum(reference, ideal + _MARGIN * self.unit)
+        reference = 2 * reference - ideal if self.roomy else reference
         width = reference - ideal
         inside = values[(values <= reference).all(1)]
         inside = inside[proper(inside, width)] if len(ideal) > 2 else inside

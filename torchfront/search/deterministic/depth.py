@@ -34,6 +34,9 @@ _LEG = 50
 _FIRST_LEGS = 3
 # A weight moves by at most the first factor at a time, and by the second in all.
 _NUDGE, _MOST_TILT = 2, 30
+# A loss that keeps this share over half the way is at its floor, such as the noise in data. The
+# others then get more weight, so that they are not traded for a fit to that noise.
+_LEVEL, _MOST_TILT_AT_FLOOR = 0.9, 1000
 # The scout's share of the evaluations while the losses fall. A step at most doubles the run.
 _SHARE = 0.9
 # They do if the last half of its way has divided them by the first factor. They have fallen
@@ -137,7 +140,9 @@ class DeepScout:
         if (values > 0).all():
             parts = depth.weights * values
             tilts = tilts * (parts.max() / parts).clip(max=_NUDGE)
-            tilts = (tilts / tilts.min()).clip(max=_MOST_TILT)
+            then = depth.path[len(depth.path) // 2]
+            floored = values[j := parts.argmax()] > _LEVEL * then[j] and depth.fell_together
+            tilts = (tilts / tilts.min()).clip(max=_MOST_TILT_AT_FLOOR if floored else _MOST_TILT)
         worst = float((values / depth.sizes).max())
         together = depth.fell_together or (self._on_weights and worst < _FAR_FALLEN)
         together |= worst < _FALLEN and _fall(depth.path[0], values) > _TOGETHER

@@ -19,15 +19,16 @@ class Formation:
         self._scouts, self._ranks, self._budget = scouts, ranks, budget
         self._fewest = max(_FEWEST, ranks)
         self._most = max(self._fewest, min(_MOST, _LOCKSTEP_WORK // choice.work))
-        first = _FIRST_CHEAP if choice.cheap else _FIRST_UNDER_VMAP if choice.vectorized else 0
-        self._first = max(self._fewest, min(first, self._most))
+        self._cheap, self._first = choice.cheap, _FIRST_UNDER_VMAP if choice.vectorized else 0
 
     def next(self, share: float) -> tuple[int, float]:
         """Return the number of scouts, a multiple of the ranks, and the evaluations for each.
 
         ``share`` is what the deep scout leaves of a step.
         """
+        first = _FIRST_CHEAP if self._cheap and not self._budget.scarce else self._first
+        first = max(self._fewest, min(first, self._most))
         wish = share * _GROWTH * self._budget.used
-        allowance = self._scouts.allowance(wish / self._first)
-        count = min(max(self._first, wish / allowance), self._most, self._budget.left / allowance)
+        allowance = self._scouts.allowance(wish / first)
+        count = min(max(first, wish / allowance), self._most, self._budget.left / allowance)
         return max(self._fewest, int(count) // self._ranks * self._ranks), allowance

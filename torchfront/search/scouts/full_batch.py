@@ -33,11 +33,12 @@ class FullBatch:
         self._lbfgs, self._budget, self._ranks = lbfgs, budget, ranks
         pairs = _PAIRS_PER_WORK * choice.work / len(box.lower)
         self._pairs = int(np.clip(pairs, _FEWEST_PAIRS, _MOST_PAIRS))
-        self._shortest = _SHORTEST_CHEAP if choice.cheap else _SHORTEST
+        self._cheap = choice.cheap
         self.pilot_cost = _PILOT_CHEAP if choice.cheap and box.is_closed else _PILOT
 
     def allowance(self, wish: float) -> float:
-        return min(max(wish, self._shortest), _LONGEST)
+        shortest = _SHORTEST_CHEAP if self._cheap and not self._budget.scarce else _SHORTEST
+        return min(max(wish, shortest), _LONGEST)
 
     def pilot(self, launch: Launch, limit: float, seed: int) -> Outcome | None:
         fresh = Curvature.empty(launch.starts, self._pairs)
