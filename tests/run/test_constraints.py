@@ -37,7 +37,7 @@ def assert_quarter_circle(front, error=1e-5):
 )
 def test_an_inequality_holds_from_any_start_in_any_units(x0, unit, evaluator):
     optimizer = on_ring(x0, (unit, None), lambda x: ring(x, unit), evaluator=evaluator)
-    front = optimizer.run(10 if evaluator == "loop" else 3)
+    front = optimizer.run(10 if evaluator == "loop" else 6)
     assert front.names == ("x", "y")
     torch.testing.assert_close(front.constraints["radius"], ring(front.points, unit)["radius"])
     assert (front.constraints["radius"] >= unit).all()

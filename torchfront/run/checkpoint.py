@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.precision import has_float64
+from ..base.precision import where_float64
 from ..base.settings import Settings, plain
 from ..base.storage import decoding, read, require_format
 from ..base.trees import map_tensors
@@ -163,7 +163,7 @@ def _decode_depth(content: Any, device: torch.device) -> Depth:
     point = content["point"].to(device, copy=True)
     # A float64 matrix stays on the CPU where the device cannot hold it.
     curvature = [
-        part.to(device if part.dtype == point.dtype or has_float64(device) else "cpu", copy=True)
+        part.to((point if part.dtype == point.dtype else where_float64(point)).device, copy=True)
         for part in content["curvature"]
     ]
     arrays = _on_host({name: content[name] for name in ("sizes", "tilts", "path")})
