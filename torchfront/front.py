@@ -200,7 +200,8 @@ class Front:
             raise ValueError(f"a plot needs at least two objectives, got {objectives!r}")
         fronts = {"front": self} if mark is None else {"front": self, "marked": self[mark]}
         sets = {label: to_host(front.values)[:, columns] for label, front in fronts.items()}
-        figure = draw(sets, [self.names[j] for j in columns], "", self.maximize, None, ax)
+        names, together = [self.names[j] for j in columns], self._loss_weights is not None
+        figure = draw(sets, names, "", self.maximize, None, ax, together)
         if path is not None:
             save(figure, path)
         return figure

@@ -9,8 +9,9 @@ from ..base.arrays import Floats, Mask
 from .choice import hugs_axes
 
 # Values span decades if the largest is the first factor times the least. That calls for a log axis
-# if it is also the second times the middle one, or if the front hugs its axes.
-_WHOLE_SPAN, _BULK_SPAN = 1000, 30
+# if it is also the second times the lower quartile, if the front hugs its axes, or if the
+# losses fell together.
+_WHOLE_SPAN, _BULK_SPAN = 1000, 100
 # The limits hold this many recent pictures, and change once they are this many times too wide.
 _RECENT, _SLACK = 8, 4
 # Of the extent: the room that new limits leave at each side.
@@ -23,15 +24,19 @@ class View(NamedTuple):
     upper: Floats
 
 
-def spans_decades(values: Floats) -> Mask:
+def spans_decades(values: Floats, fell_together: bool = False) -> Mask:
     """Mark the columns that a linear axis would press into a corner."""
     if len(values) == 0:
         return np.zeros(values.shape[1], dtype=bool)
     positive = np.where(values > 0, values, np.where(values > 0, values, np.inf).min(0))
     positive = np.where(np.isfinite(positive), positive, 1)
-    least, middle, most = np.quantile(positive, [0, 0.5, 1], axis=0, method="lower")
-    pressed = (len(values) > 2) & (most > _BULK_SPAN * middle)
-    return (values >= 0).all(0) & (most > _WHOLE_SPAN * least) & (pressed | hugs_axes(values))
+    least, quartile, most = np.quantile(positive, [0, 0.25, 1], axis=0, method="higher")
+    pressed = (len(values) > 2) & (most > _BULK_SPAN * quartile)
+    return (
+        (values >= 0).all(0)
+        & (most > _WHOLE_SPAN * least)
+        & (pressed | fell_together | hugs_axes(values))
+    )
 
 
 class SteadyView:
@@ -41,11 +46,11 @@ class SteadyView:
         self._recent: deque[Floats] = deque(maxlen=_RECENT)
         self._view: View | None = None
 
-    def follow(self, values: Floats) -> View:
+    def follow(self, values: Floats, fell_together: bool = False) -> View:
         """Return the view for the next picture, which must show these finite ``values``."""
         self._recent.append(values)
         seen, old = np.concatenate(self._recent), self._view
-        log = spans_decades(values) | (old.log if old else False)
+        log = spans_decades(values, fell_together) | (old.log if old else False)
         log &= (seen > 0).all(0)
         low, high = _warped(seen.min(0), log), _warped(seen.max(0), log)
         room = _ROOM * np.where(high > low, high - low, np.where(low != 0, np.abs(low), 1))

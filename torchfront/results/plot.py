@@ -35,6 +35,7 @@ def draw(
     maximize: Collection[str] = (),
     view: View | None = None,
     axes: Any = None,
+    fell_together: bool = False,
 ) -> Figure:
     """Draw a scatter plot of two or three objectives, or else parallel coordinates.
 
@@ -47,7 +48,7 @@ def draw(
         axes = figure.add_subplot(projection="3d" if len(names) == 3 else None)
     if axes.name == "3d" and len(names) != 3:
         raise ValueError(f"3-d axes need three objectives, got {list(names)}")
-    log = view.log if view else spans_decades(everything)
+    log = view.log if view else spans_decades(everything, fell_together)
     if scatter := len(names) == 2 or axes.name == "3d":
         _scatter(axes, sets, names, log, view)
     else:
@@ -77,6 +78,8 @@ def _scatter(
         if log[j] and spatial:
             getattr(axes, f"{letter}axis").set_major_formatter(lambda x, _: f"{10**x:.0e}")
             getattr(axes, f"{letter}axis").set_major_locator(MaxNLocator(5, integer=True))
+        elif spatial:  # Long tick labels would run into the name.
+            axes.ticklabel_format(axis=letter, scilimits=(-2, 4))
         elif log[j] and (column == 0).any():
             getattr(axes, f"set_{letter}scale")("symlog", linthresh=column[column > 0].min())
         elif log[j]:

@@ -16,10 +16,12 @@ class Series:
         self._layout: Any = None
         """The labels and the view that the kept background shows."""
 
-    def picture(self, sets: Mapping[str, Floats], title: str) -> np.ndarray:
+    def picture(
+        self, sets: Mapping[str, Floats], title: str, fell_together: bool = False
+    ) -> np.ndarray:
         """Return the next RGB image. The axes follow the sets that are fronts."""
         fronts = [values for label, values in sets.items() if label.endswith("front")]
-        view = self._view.follow(np.concatenate(fronts))
+        view = self._view.follow(np.concatenate(fronts), fell_together)
         if len(self._names) != 2:
             return plot.pixels(plot.draw(sets, self._names, title, self._maximize, view))
         # Ticks and labels take most of the time, so they are drawn only when they change.

@@ -38,6 +38,7 @@ class Snapshot(NamedTuple):
     indicator: Indicator | None
     """None while nothing is feasible."""
     rates: Rates | None
+    fell_together: bool
 
     @classmethod
     def of(cls, state: State, early_stopping: bool) -> "Snapshot":
@@ -54,7 +55,8 @@ class Snapshot(NamedTuple):
         if pool.violation[history.front].any():
             sets.pop("training front", None)
         rates = state.plan.rates if state.plan else None
-        return cls(sets, state.result(early_stopping), state.indicator, rates)
+        together = state.loss_weights is not None
+        return cls(sets, state.result(early_stopping), state.indicator, rates, together)
 
 
 class TensorBoardLog:
@@ -142,7 +144,8 @@ class TensorBoardLog:
         self._series = self._series or Series(self._names, self._outputs.maximize)
         began = time.perf_counter()
         sets = {label: self._outputs.signs * values for label, values in snapshot.sets.items()}
-        self._file.image(step, "front/plot", self._series.picture(sets, f"step {step}"))
+        picture = self._series.picture(sets, f"step {step}", snapshot.fell_together)
+        self._file.image(step, "front/plot", picture)
         self._drawing_last = time.perf_counter() - began
         self._drawing_total += time.perf_counter() - loading
 

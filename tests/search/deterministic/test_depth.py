@@ -48,6 +48,7 @@ def test_with_noise_the_knee_is_the_least_squares_fit_that_obeys_the_equation():
     best = ks[((measured.T @ curves)[0] / curves.norm(dim=0)).argmax()]
     front = FPD_NMT(decay(measured)).run(max_evals=1500)
     assert k_at_the_knee(front) == pytest.approx(best.item(), abs=0.003)
+    assert front.plot().axes[0].get_xscale() == "log"
 
 
 @pytest.mark.parametrize("dense", [True, False])
