@@ -89,13 +89,19 @@ class Evaluator:
             self._budget.spend(len(rows) * (1 + keep_infinite))
         return jacobians
 
+    @property
+    def needs_confirming(self) -> bool:
+        """Whether values come from batches of points, whose rows the objectives may have mixed."""
+        return isinstance(self._backend, Batched) and self._backend.trusted
+
     def confirms(self, points: Tensor, outputs: Floats, ranges: Floats | None = None) -> bool:
         """Check outputs that came from a batch of points. If they are wrong, batches end.
 
         Within a run the objectives have ``ranges``, and the points were taken to be feasible.
         """
         backend = self._backend
-        if not (isinstance(backend, Batched) and backend.trusted and len(points)):
+        assert isinstance(backend, Batched)
+        if len(points) == 0:
             return True
         alone = self._in_chunks(backend.single.values, points)
         sizes, m = np.zeros(outputs.shape[1]), len(self.names)

@@ -47,12 +47,9 @@ class Projection:
             points[rows], outputs[rows] = self(points[rows], outputs[rows])
         return points, self._constraints.admit(outputs)
 
-    def __call__(
-        self, points: Tensor, outputs: Floats | None = None, rounds: int = 6
-    ) -> tuple[Tensor, Floats]:
+    def __call__(self, points: Tensor, outputs: Floats, rounds: int = 6) -> tuple[Tensor, Floats]:
         """Return the moved points and their outputs ``[N, m + c]``. Some may stay infeasible."""
-        outputs = self._evaluator.outputs(points) if outputs is None else outputs.copy()
-        points, lengths = points.clone(), np.ones(len(points))
+        points, outputs, lengths = points.clone(), outputs.copy(), np.ones(len(points))
         met = np.zeros(len(self._constraints), dtype=bool)
         for turn in range(rounds):
             misses = self._constraints.misses(outputs[:, self._m :], strict=True)

@@ -26,11 +26,12 @@ class DeterministicSearch(Search):
         super().__init__(settings, reference)
         function, box, budget, scouts = parts.function, parts.box, parts.budget, scouts_for(parts)
         gradients = Gradients(function, parts.choice.backend, box)
-        sweep = Sweep(gradients, parts.data.first(), box, budget, parts.ranks)
+        batch = parts.data.first()
+        sweep = Sweep(gradients, batch, box, budget, parts.ranks)
         self._pilot, self._in_batches = Pilot(scouts, budget), parts.data.in_batches
         self._constrained = bool(function.outputs.constraints)
         self._widens = box.is_closed and function.layout is None
-        lbfgs = Lbfgs(gradients, parts.data.first(), box, budget)
+        lbfgs = Lbfgs(gradients, batch, box, budget)
         deep = DeepScout(lbfgs, function.layout is not None, budget, parts.ranks)
         self._planner = Planner(
             scouts,

@@ -100,9 +100,10 @@ class Step:
             history = History.start(history.front, pool)
         new = np.setdiff1d(history.live, state.history.live)
         note_constraints(new, pool, self._evaluator)
-        outputs = np.hstack([pool.values[new], pool.constraints[new]])
-        if not self._evaluator.confirms(pool.points[new], outputs, search.region.unit):
-            return None
+        if self._evaluator.needs_confirming:
+            outputs = np.hstack([pool.values[new], pool.constraints[new]])
+            if not self._evaluator.confirms(pool.points[new], outputs, search.region.unit):
+                return None
         return replace(search.state, history=history)
 
     def _judged(self, state: State, first: bool) -> State:

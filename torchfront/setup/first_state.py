@@ -9,7 +9,6 @@ from ..base.arrays import Floats, to_host
 from ..base.settings import Settings
 from ..base.warn import warn
 from ..method.history import History
-from ..models.backends import Batched
 from ..models.norms import Refit, untracked
 from ..run.parts import Parts
 from ..run.state import State
@@ -54,7 +53,7 @@ def _scored(parts: Parts, start: Start, known: Floats | None) -> Archive:
     if not parts.stochastic:
         members = tuple(Member(point, {}) for point in start.points)
         starts = evaluator.archive(members, evaluator.outputs(start.points))
-        if not isinstance(parts.choice.backend, Batched):
+        if not evaluator.needs_confirming:
             return starts
         best = starts.front() or starts
         if evaluator.confirms(torch.stack([point for point, _ in best.members]), best.outputs):

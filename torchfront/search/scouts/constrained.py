@@ -15,7 +15,7 @@ from ...evaluation.gradients import GRADIENT_COST
 from ...evaluation.projection import Projection
 from ..aim import Aim
 from .curvature import Curvature
-from .lbfgs import Lbfgs, LbfgsRun
+from .lbfgs import Lbfgs
 from .points import ScoutPoints
 from .protocol import Carryover, Launch, Outcome
 
@@ -122,7 +122,7 @@ class Constrained:
             for factor in _STIFFNESS:
                 stiffness = factor * np.where(unit > 0, unit, 1)
                 goal = Lagrangian(aim, *self._constraints.targets, stiffness, prices / stiffness)
-                run = self._run(starts, goal, curvature, each)
+                run = self._lbfgs.shared(self._ranks, starts, goal, curvature, each, 0.0)
                 starts, outputs, curvature = run.ends, run.path[-1], Curvature(*run.curvature)
                 prices = np.nan_to_num(stiffness * goal.excess(outputs), posinf=0, neginf=0)
                 trials.append(run.found)
@@ -153,17 +153,6 @@ class Constrained:
             changes = np.nan_to_num(np.array(nearby) - outputs, posinf=0, neginf=0)
             slopes = np.sqrt(np.square(changes).mean(0)) / _PROBE_LENGTH
         return outputs, np.maximum(slopes, _LEAST_SLOPE * np.median(slopes, axis=0))
-
-    def _run(
-        self, starts: Tensor, goal: Lagrangian, curvature: Curvature, allowance: float
-    ) -> LbfgsRun:
-        def work(rows: slice) -> LbfgsRun:
-            mine = Curvature(*(part[rows] for part in curvature))
-            return self._lbfgs.descend(starts[rows], goal.rows(rows), mine, allowance, 0.0)
-
-        run = LbfgsRun.join(self._ranks.share(work, len(starts), starts.device))
-        self._budget.spend(run.costs.sum())
-        return run
 
 
 def _steepened(aim: Aim, rng: np.random.Generator) -> Aim:

@@ -8,7 +8,7 @@ from ...base.ranks import Ranks
 from ...evaluation.backend_choice import Choice
 from ...evaluation.gradients import GRADIENT_COST
 from .curvature import Curvature
-from .lbfgs import Lbfgs, LbfgsRun
+from .lbfgs import Lbfgs
 from .protocol import Carryover, Launch, Outcome
 
 # In evaluations. A shorter scout has not yet learnt its curvature, and a longer one follows an aim
@@ -72,12 +72,6 @@ class FullBatch:
         allowance = min(allowance, budget.left / len(starts))
         if allowance < 2 * GRADIENT_COST or budget.exhausted:
             return None
-
-        def work(rows: slice) -> LbfgsRun:
-            mine = Curvature(*(part[rows] for part in curvature))
-            return self._lbfgs.descend(starts[rows], aim.rows(rows), mine, allowance, tolerance)
-
-        run = LbfgsRun.join(self._ranks.share(work, len(starts), starts.device))
-        budget.spend(run.costs.sum())
+        run = self._lbfgs.shared(self._ranks, starts, aim, curvature, allowance, tolerance)
         carryover = Carryover({"ends": run.path[-1]}, run.curvature)
         return Outcome(run.found, run.path, run.costs, carryover)

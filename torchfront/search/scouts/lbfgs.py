@@ -14,6 +14,7 @@ from ...base.arrays import Floats, Indices, Mask, from_host, to_host
 from ...base.box import Box
 from ...base.budget import Budget
 from ...base.precision import precise
+from ...base.ranks import Ranks
 from ...directions.dual import dual_value
 from ...evaluation.gradients import GRADIENT_COST, Gradients
 from ...loading.batch import Batch
@@ -88,6 +89,25 @@ class Lbfgs:
             while not self._budget.late() and scouts.advance(allowance, tolerance):
                 pass
             return scouts.result()
+
+    def shared(
+        self,
+        ranks: Ranks,
+        starts: Tensor,
+        aim: Goal,
+        curvature: Curvature,
+        allowance: float,
+        tolerance: float,
+    ) -> LbfgsRun:
+        """Do ``descend`` with the scouts shared among the ranks, and count their evaluations."""
+
+        def work(rows: slice) -> LbfgsRun:
+            mine = Curvature(*(part[rows] for part in curvature))
+            return self.descend(starts[rows], aim.rows(rows), mine, allowance, tolerance)
+
+        run = LbfgsRun.join(ranks.share(work, len(starts), starts.device))
+        self._budget.spend(run.costs.sum())
+        return run
 
 
 class _Scouts:
