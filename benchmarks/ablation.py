@@ -24,7 +24,7 @@ from benchmarks.networks.tasks import TASKS as TRAINING
 from torchfront import FPD_NMT, metrics, problems
 from torchfront.run import deterministic
 from torchfront.search.deterministic.effort import Kind
-from torchfront.search.stochastic import planner
+from torchfront.search.stochastic import planner, schedule
 
 NOTHING = "nothing"
 
@@ -79,7 +79,7 @@ def without_kind(name: str) -> AbstractContextManager[object]:
 
 def without_work(name: str) -> AbstractContextManager[object]:
     if name == "races":
-        return mock.patch.object(planner, "_RACING_SHARE", 0)
+        return mock.patch.object(schedule, "_RACING_SHARE", 0)
     return mock.patch.object(planner.Planner, f"_{name}", lambda *arguments: None)
 
 

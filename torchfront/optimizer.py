@@ -40,6 +40,7 @@ from .run.limits import Limits
 from .run.progress import Progress
 from .run.step import Step
 from .run.tensorboard import Snapshot, TensorBoardLog
+from .run.unmoved import unmoved
 from .run.validation import overfitting
 from .sets.member import Archive
 from .setup.assembly import assemble
@@ -118,6 +119,7 @@ class FPD:
             self._reference = outputs.signs * per_objective(reference, outputs.names, "reference")
         self._step = Step(self._parts, settings, self._reference)
         self._watching_overfit = validation is not None and not early_stopping and ranks.rank == 0
+        self._unwarned_start = self._state.record if ranks.rank == 0 else None
         self._stop_reason: StopReason | None = None
         self._log = None
         if log_dir is not None and ranks.rank == 0:
@@ -265,7 +267,10 @@ class FPD:
         finally:
             self._stop_reason = reason or StopReason.INTERRUPTED
             self._finish(checkpoint)
-        return self.front
+        front = self.front
+        if not limits.was_trial(self._state, reason):
+            self._warn_if_unmoved(reason)
+        return front
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of all that the next step depends on, as tensors and plain values."""
@@ -305,6 +310,13 @@ class FPD:
             self._watching_overfit = False
             warn(lost)
         return report
+
+    @without_autocast()
+    def _warn_if_unmoved(self, reason: StopReason) -> None:
+        start, early = self._unwarned_start, self._settings.early_stopping
+        if start is not None and (said := unmoved(self._parts, start, self._result, reason, early)):
+            self._unwarned_start = None
+            warn(said)
 
     def _verdict(
         self, report: StepReport, callback: Callable[[StepReport], object] | None, limits: Limits

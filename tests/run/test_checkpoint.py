@@ -6,6 +6,7 @@ import pytest
 import torch
 from torch import nn
 from torch.utils import serialization
+from torch.utils.data import DataLoader, TensorDataset
 
 from tests.cases import (
     TwoTargets,
@@ -215,7 +216,7 @@ def network(net=None, data=None):
             lambda path: network().front.save(path),
             "is a torchfront front, not a torchfront checkpoint",
         ),
-        (edited(lambda state: state.update(version=3)), "has the newer format version 3"),
+        (edited(lambda state: state.update(version=4)), "has the newer format version 4"),
         (edited(lambda state: state.pop("nadir")), "is damaged: KeyError: 'nadir'"),
         (edited(lambda state: state.update(names=["a", "c"])), r"has the objectives \['a', 'c'\]"),
         (lambda path: network(nn.Linear(3, 1)).save(path), "a model of another shape"),
@@ -275,6 +276,34 @@ def test_format_2_files_still_open_and_go_on():
     for member in range(len(front)):
         torch.testing.assert_close(optimizer.front.state_dict(member), front.state_dict(member))
     assert optimizer.step().hypervolume >= front.hypervolume(optimizer.reference) * (1 - 1e-6)
+
+
+def test_a_format_2_checkpoint_of_adam_scouts_trains_on():
+    data = DataLoader(TensorDataset(*fixture_data()), 4)
+    optimizer = FPD_NMT(TwoTargets(nn.Linear(3, 1)), data=data)
+    optimizer.load(path := DATA / "checkpoint-2-loader.pt")
+    saved, reference = torch.load(path, weights_only=True), optimizer.reference
+    front = optimizer.front
+    assert sorted(front.points.tolist()) == sorted(saved["points"][saved["fronts"][-1]].tolist())
+    assert optimizer.step().hypervolume > front.hypervolume(reference)
+    assert optimizer.reference == reference
+
+
+def test_a_format_2_checkpoint_in_a_box_keeps_its_reference():
+    optimizer = FPD_NMT(bowls, x0=[3.0, -2.0], bounds=(-5, 5))
+    optimizer.load(DATA / "checkpoint-2-box.pt")
+    volume = optimizer.front.hypervolume((3, 3))
+    assert optimizer.step().hypervolume > volume
+    assert optimizer.reference == {"left": 3, "right": 3}
+
+
+def test_format_3_checkpoints_still_open_and_go_on():
+    optimizer = FPD_NMT(fixture_model(), data=fixture_data(), validation=0.25, early_stopping=True)
+    optimizer.load(path := DATA / "checkpoint-3.pt")
+    saved = torch.load(path, weights_only=True)
+    assert without_clock(optimizer.state_dict()) == without_clock(saved)
+    volume = optimizer.front.hypervolume(optimizer.reference)
+    assert optimizer.step().hypervolume >= volume * (1 - 1e-6)
 
 
 def test_a_format_1_checkpoint_goes_on_with_early_stopping():

@@ -2,6 +2,10 @@
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
 
 from .ranks import Ranks
 
@@ -33,6 +37,17 @@ class Budget:
         """Note the same of the evaluations left."""
         self._short_of_evaluations = True
 
+    @contextmanager
+    def limited(self, share: float) -> Iterator[None]:
+        """Meanwhile, allow only this share of the time left."""
+        deadline = self._deadline
+        if share < 1 and math.isfinite(deadline):
+            self._deadline = min(deadline, share * deadline + (1 - share) * time.perf_counter())
+        try:
+            yield
+        finally:
+            self._deadline = deadline
+
     @property
     def used(self) -> float:
         """Evaluations so far. A minibatch counts by its share of the rows."""
@@ -51,9 +66,19 @@ class Budget:
     def out_of_evaluations(self) -> bool:
         return self._short_of_evaluations or self.left < 1
 
-    def late(self, margin: float = 0.0) -> bool:
-        """Whether this rank has at most ``margin`` seconds left. Ranks may disagree on that."""
-        return self._short_of_time or time.perf_counter() + margin >= self._deadline
+    def late(self) -> bool:
+        """Whether this rank has no time left. Ranks may disagree on that."""
+        return self._short_of_time or time.perf_counter() >= self._deadline
+
+    def fits(self, seconds: float) -> float:
+        """Return how often work of this length fits in the time left. Every rank must ask."""
+        if math.isinf(self._deadline):
+            return math.inf
+
+        def count() -> float:
+            return max(self._deadline - time.perf_counter(), 0) / seconds if seconds else math.inf
+
+        return self._ranks.lead(count, torch.device("cpu"))
 
     @property
     def out_of_time(self) -> bool:

@@ -51,14 +51,14 @@ class Evaluator:
         """How many calls of the objectives one evaluation takes."""
         return self._data.epoch_size[0] if self._data.in_batches else 1
 
-    def values(self, points: Tensor, past_deadline: bool = False) -> Floats:
+    def values(self, points: Tensor) -> Floats:
         """Return ``[N, m]``. Rows that are infeasible or beyond the budget are NaN."""
-        return self.constraints.admit(self.outputs(points, past_deadline))
+        return self.constraints.admit(self.outputs(points))
 
-    def outputs(self, points: Tensor, past_deadline: bool = False) -> Floats:
+    def outputs(self, points: Tensor) -> Floats:
         """Return the objectives and the constraints' elements, ``[N, m + c]``."""
         values = np.full((len(points), len(self.names) + len(self.constraints)), np.nan)
-        if parts := self._afford(self._backend.values, points, None, past_deadline):
+        if parts := self._afford(self._backend.values, points, None):
             found = to_host(torch.cat(parts))
             values[: len(found)] = found
         return values
@@ -168,12 +168,10 @@ class Evaluator:
         counts = from_host(rows, total).view(-1, *[1] * (total.ndim - 2))
         return (total / counts).to(part.dtype).to(part.device)
 
-    def _afford(
-        self, measure: Measure, points: Tensor, columns: Indices | None, past_deadline: bool = False
-    ) -> list[Tensor]:
+    def _afford(self, measure: Measure, points: Tensor, columns: Indices | None) -> list[Tensor]:
         parts, budget = [], self._budget
         for chunk in points.split(self._backend.chunk * self._ranks.size):
-            if len(chunk) == 0 or (budget.left < 1 if past_deadline else budget.exhausted):
+            if len(chunk) == 0 or budget.exhausted:
                 break
             chunk = chunk[: int(min(len(chunk), budget.left))]
             parts.append(self._shared(measure, chunk, columns))

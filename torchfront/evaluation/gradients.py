@@ -26,9 +26,9 @@ class Gradients:
         self._columns = None if with_constraints else function.outputs.objectives
         self.constraints = function.outputs.constraints if with_constraints else Constraints()
 
-    def open(self, noise: int | None = None) -> AbstractContextManager[None]:
+    def open(self) -> AbstractContextManager[None]:
         """Prepare for calls; see ``Function.open``."""
-        return self._function.open(noise, columns=self._columns)
+        return self._function.open(columns=self._columns)
 
     def __call__(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor, Floats]:
         """Return values, gradients, and each point's cost for the caller to count."""

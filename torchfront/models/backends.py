@@ -82,7 +82,7 @@ class Loop:
             # Even without weight, the NaN of an objective that this batch leaves undefined spreads.
             kept = np.flatnonzero(~np.isnan(values))
             vector, weights = as_vector([output[j] for j in kept]), weights[kept]
-        pieces = _pull_back(vector, from_host(weights, vector), leaves)
+        pieces = _pull_back(vector @ from_host(weights, vector), None, leaves)
         return values, self._function.hooked(torch.cat(pieces))
 
     def leaves(self, point: Tensor) -> list[Tensor]:

@@ -19,6 +19,7 @@ from ..search.deterministic.depth import Depth
 from ..search.deterministic.effort import Effort
 from ..search.deterministic.planner import SearchState
 from ..search.scouts.protocol import Carryover
+from ..search.stochastic.origin import Origin
 from ..search.stochastic.plan import Plan
 from ..search.stochastic.shampoo import Rates
 from ..sets.member import Archive, Buffers, Member
@@ -26,9 +27,11 @@ from ..sets.pool import Pool
 from ..sets.region import Region
 from .state import Indicator, State
 
-_FORMAT, _VERSION = "torchfront checkpoint", 2
+_FORMAT, _VERSION = "torchfront checkpoint", 3
 _TABLES = ("values", "constraints", "violation")
 _PLAN_ARCHIVES = ("trunk", "parents")
+# The share of a scale that the step size of version 2 is taken to be.
+_VERSION_2_STEP = 0.05
 
 
 def encode(state: State, function: Function, settings: Settings) -> dict[str, Any]:
@@ -88,6 +91,8 @@ def decode(content: Any, label: str, device: torch.device) -> Saved:
     with decoding(label):
         if content["version"] == 1:
             content = _from_version_1(content)
+        if content["version"] <= 2:
+            content = _from_version_2(content)
         layout = content["layout"] and Layout.decode(content["layout"], device)
         points, names = content["points"].to(device), tuple(content["names"])
         state = _state(content, points, layout, len(names))
@@ -105,6 +110,22 @@ def _from_version_1(content: Any) -> dict[str, Any]:
         "validation": None,
         "plan": None,
     }
+
+
+def _from_version_2(content: Any) -> dict[str, Any]:
+    """Its ``roomy`` region had the user's reference for its horizon."""
+    plan, frame = content["plan"], content["frame"] and dict(content["frame"])
+    if frame and frame.pop("roomy", False):
+        frame |= {"goal": frame["horizon"], "horizon": frame["reference"], "given": False}
+    return {**content, "frame": frame, "plan": plan and _plan_from_version_2(plan)}
+
+
+def _plan_from_version_2(plan: Any) -> dict[str, Any]:
+    """Its one step size served all tensors, and it kept no origin: decay now holds the trunk."""
+    (step, decay), point = plan["rates"], plan["trunk"]["members"][0]["point"]
+    origin = {"point": point, "scales": torch.full_like(point, step / _VERSION_2_STEP)}
+    spreads = plan.get("spreads", plan["units"][:0])
+    return {**plan, "origin": origin, "rates": [_VERSION_2_STEP, decay], "spreads": spreads}
 
 
 def saved_settings(path: PathLike) -> dict[str, Any]:
@@ -191,13 +212,20 @@ def _unconstrained(count: int) -> dict[str, Any]:
 
 def _encode_plan(plan: Plan) -> dict[str, Any]:
     archives = {name: _encode_archive(getattr(plan, name)) for name in _PLAN_ARCHIVES}
-    return _as_tensors(vars(plan) | archives | {"rates": [float(rate) for rate in plan.rates]})
+    origin = map_tensors(torch.clone, plan.origin._asdict())
+    rates = [float(rate) for rate in plan.rates]
+    return _as_tensors(vars(plan) | archives | {"origin": origin, "rates": rates})
 
 
 def _decode_plan(content: Any, layout: Layout | None, like: Tensor, m: int) -> Plan:
     archives = {name: _decode_archive(content[name], layout, like, m) for name in _PLAN_ARCHIVES}
-    rest = _on_host({name: content[name] for name in content if name not in archives})
-    return Plan(**rest | archives | {"rates": Rates(*content["rates"])})
+    origin = Origin(
+        *(content["origin"][name].to(like.device, copy=True) for name in Origin._fields)
+    )
+    if any(part.shape != like.shape[1:] for part in origin):
+        raise ValueError("the origin has another shape than the front")
+    rest = _on_host({name: content[name] for name in content.keys() - {*archives, "origin"}})
+    return Plan(**rest | archives | {"origin": origin, "rates": Rates(*content["rates"])})
 
 
 def _on_host(tree: Any) -> Any:

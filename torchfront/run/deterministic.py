@@ -28,14 +28,14 @@ class DeterministicSearch(Search):
         gradients = Gradients(function, parts.choice.backend, box)
         batch = parts.data.first()
         sweep = Sweep(gradients, batch, box, budget, parts.ranks)
-        self._pilot, self._in_batches = Pilot(scouts, budget), parts.data.in_batches
+        self._pilot = Pilot(scouts, budget)
         self._constrained = bool(function.outputs.constraints)
         self._widens = box.is_closed and function.layout is None
         lbfgs = Lbfgs(gradients, batch, box, budget)
         deep = DeepScout(lbfgs, function.layout is not None, budget, parts.ranks)
         self._planner = Planner(
             scouts,
-            None if self._in_batches or self._constrained else deep,
+            None if self._constrained else deep,
             Launcher(sweep, box, mutates=function.layout is None),
             Formation(scouts, parts.choice, parts.ranks.size, budget),
             parts.evaluator,
@@ -44,7 +44,6 @@ class DeterministicSearch(Search):
             floors(
                 function.layout is not None,
                 function.has_hooks,
-                self._in_batches,
                 self._constrained,
                 parts.choice.light,
             ),
@@ -56,10 +55,11 @@ class DeterministicSearch(Search):
         self._piloting = pilot_is_due(self._pilot, state)
         if self._piloting:
             rounds, whole = self._pilot.run(known, pool, rng)
-            state = after_pilot(state, rounds, whole, self._reference)
+            state = after_pilot(state, rounds, whole, None if self._widens else self._reference)
             region, search = state.region, state.search
             assert region is not None
-            region = replace(region, roomy=region.given and self._widens)
+            if self._widens and self._reference is not None:
+                region = region.towards(self._reference)
             for _, outcome in rounds:
                 known = outcome.found.offer(known, pool, region) if outcome.found else known
                 search = search._replace(carryover=outcome.carryover)
@@ -73,13 +73,8 @@ class DeterministicSearch(Search):
         return np.full_like(self.region.reach, -np.inf) if self._piloting else self.region.reach
 
     def choose(self, front: Indices) -> Indices | None:
-        """On a long loader each evaluation is a pass, so the paper's steps save up for a turn.
-
-        Under constraints they sit out, as their directions lead out of the feasible set.
-        """
-        if self._constrained or (self._in_batches and not self._planner.paper_is_affordable):
-            return None
-        return self._planner.members_to_process()
+        """Under constraints the paper's steps sit out: their directions leave the feasible set."""
+        return None if self._constrained else self._planner.members_to_process()
 
     def extend(self, candidates: Indices) -> Indices:
         candidates = self._planner.extend(candidates, self.state.history.nadir)

@@ -33,7 +33,7 @@ class Feasibility:
         function, self._box, self._budget = parts.function, parts.box, parts.budget
         self._evaluator, self._constraints = parts.evaluator, function.outputs.constraints
         self._project = Projection(self._evaluator, self._box, self._budget)
-        self._scouts = scouts_for(parts)
+        self._scouts = None if parts.data.in_batches else scouts_for(parts)
         gradients = Gradients(function, parts.choice.backend, self._box, with_constraints=True)
         self._sweep = Sweep(gradients, parts.data.first(), self._box, self._budget, parts.ranks)
         self._count = 1 if function.layout else _MANY if parts.choice.vectorized else _FEW

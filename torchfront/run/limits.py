@@ -50,6 +50,12 @@ class Limits:
             return StopReason.UNBOUNDED
         return StopReason.STALLED if min(steps, state.idle) >= self._patience else None
 
+    def was_trial(self, state: State, reason: StopReason) -> bool:
+        """Whether the budget was so small that the caller cannot have expected any learning."""
+        brief = reason is StopReason.MAX_SECONDS and self._seconds < 1
+        unpiloted = reason is StopReason.MAX_EVALS and not state.piloted
+        return brief or unpiloted or state.step == self._first_step
+
     def share_spent(self, step: int, evaluations: int) -> float | None:
         """Return how much of the tightest budget is gone, or None if there is no budget."""
         pairs = [

@@ -26,7 +26,9 @@ class Parts:
     split_seed: int
     """By which any share of the rows was held out."""
     stochastic: bool
-    """Whether stochastic scouts do all of the training."""
+    """Whether the scouts are stochastic ones."""
+    exact: bool
+    """Whether the values that members are compared by have exact gradients, with no constraints."""
 
     @cached_property
     def evaluator(self) -> Evaluator:

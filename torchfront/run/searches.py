@@ -8,16 +8,15 @@ from ..base.arrays import Floats, Indices
 from ..base.settings import Settings
 from ..evaluation.gradients import Gradients
 from ..search.deterministic.pilot import Pilot, PilotRound, first_region
-from ..search.scouts.adam import Adam
 from ..search.scouts.constrained import Constrained
 from ..search.scouts.full_batch import FullBatch
 from ..search.scouts.lbfgs import Lbfgs
-from ..search.scouts.minibatch import Minibatch
 from ..search.scouts.protocol import Scouts
 from ..sets.cap import thin
 from ..sets.region import Region
 from .parts import Parts
 from .state import State
+from .trainer import Trainer
 
 
 class Search:
@@ -57,26 +56,29 @@ class NoSearch(Search):
 
     def __init__(self, parts: Parts, settings: Settings, reference: Floats | None) -> None:
         super().__init__(settings, reference)
+        on_loader = parts.data.in_batches and reference is None
+        self._trainer = Trainer(parts, False, None) if on_loader else None
         self._pilot = Pilot(scouts_for(parts), parts.budget)
 
     def begin(self, state: State, rng: np.random.Generator) -> None:
-        if pilot_is_due(self._pilot, state):
+        region, front = state.region, state.history.front
+        if self._trainer and not state.piloted:
+            state = self._trainer.begin(state, state.pool.archive(front), 0, rng)
+            state = replace(state, plan=None) if state.piloted else state
+        elif pilot_is_due(self._pilot, state):
             rounds: list[PilotRound] = []
             whole = True
             if self._reference is None:
-                rounds, whole = self._pilot.run(state.history.front, state.pool, rng)
+                rounds, whole = self._pilot.run(front, state.pool, rng)
             state = after_pilot(state, rounds, whole, self._reference)
-            assert state.region is not None
-            state = replace(state, region=state.region.fitted(state.result(early_stopping=False)))
+        if state.region and state.region is not region:
+            state = replace(state, region=state.region.fitted(state.pool.values[front]))
         super().begin(state, rng)
 
 
 def scouts_for(parts: Parts) -> Scouts:
     data, box, budget = parts.data, parts.box, parts.budget
-    gradients = Gradients(parts.function, parts.choice.backend, box, not data.in_batches)
-    if data.in_batches:
-        adam = Adam(gradients, data, box, budget)
-        return Minibatch(adam, parts.evaluator, data.epoch_size, budget, parts.ranks)
+    gradients = Gradients(parts.function, parts.choice.backend, box, with_constraints=True)
     lbfgs = Lbfgs(gradients, data.first(), box, budget)
     if gradients.constraints:
         return Constrained(lbfgs, parts.evaluator, box, budget, parts.ranks)

@@ -23,6 +23,8 @@ class Indicator:
     @classmethod
     def of(cls, region: Region, close: bool) -> "Indicator":
         """Take the user's reference, or else leave room around the front: little if ``close``."""
+        if region.goal is not None:
+            return cls(region.goal, region.cap_reference - region.ideal)
         if region.given:
             return cls(region.horizon, region.cap_reference - region.ideal)
         scale = region.scale if close else region.width

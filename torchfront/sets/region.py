@@ -40,11 +40,8 @@ class Region:
     """The horizon, pushed out if need be so that some member lies inside."""
     scale: Floats
     """The units in which scouts compare objectives: twice the front's range or its progress."""
-    roomy: bool = False
-    """Whether the search goes twice as far as a given horizon, which then only guides the cap.
-
-    A find that starts outside may be on its way to a new part of the front.
-    """
+    goal: Floats | None = None
+    """A user's reference that guides only the cap, while the search goes by an estimate."""
 
     @classmethod
     def start(
@@ -67,8 +64,8 @@ class Region:
     @property
     def cap_reference(self) -> Floats:
         """The reference for thinning. With many objectives a far one keeps only the front's rim."""
-        if self.roomy:
-            return self.ideal + self.width / 2
+        if self.goal is not None and (self.ideal < self.goal).all():
+            return self.goal
         if self.given or len(self.ideal) <= 2:
             return self.reference
         return np.minimum(self.reference, self.ideal + _CLOSE * self.scale)
@@ -99,6 +96,13 @@ class Region:
         """Take in the whole ``front``, however little its ends buy."""
         return self if self.given else self._holding(front[proper(front, self.width)])
 
+    def towards(self, goal: Floats) -> "Region":
+        """Take in a user's reference, without ending the search there.
+
+        Where local fronts abound, the way to a better one leads far outside any sensible reference.
+        """
+        return replace(self, horizon=np.maximum(self.horizon, goal), given=False, goal=goal)
+
     def _holding(self, values: Floats) -> "Region":
         worst = self.ideal + _MARGIN * (values.max(0, initial=-np.inf) - self.ideal)
         return replace(self, horizon=np.maximum(self.horizon, worst))
@@ -120,7 +124,6 @@ class Region:
             reference = ideal + width * max(1, _MARGIN * ((values - ideal) / width).max(1).min())
             if self.given:  # Until it is reached, it must not narrow the search to one member.
                 reference = np.maximum(reference, ideal + _MARGIN * self.unit)
-        reference = 2 * reference - ideal if self.roomy else reference
         width = reference - ideal
         inside = values[(values <= reference).all(1)]
         inside = inside[proper(inside, width)] if len(ideal) > 2 else inside

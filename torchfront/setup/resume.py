@@ -53,7 +53,7 @@ def resume(
             raise ValueError(
                 f"the members of {label} have their own buffers, which search=None cannot train"
             )
-        parts = replace(parts, stochastic=True)
+        parts = replace(parts, stochastic=True, exact=False)
     current = function.layout
     try:
         function.adopt(layout)
@@ -186,12 +186,11 @@ def _with_settings(state: State, settings: Settings, reference: Floats | None) -
     history = replace(history, fronts=history.fronts[-max(settings.memory, 1) :])
     if settings.memory == 0:
         history = replace(history, reference_set=history.front)
-    if (
-        region
-        and reference is not None
-        and not (region.given and (reference == region.horizon).all())
-    ):
-        region = replace(region, horizon=reference, given=True)
-        region = region.fitted(state.result(settings.early_stopping))
-        state = replace(state, region=region, indicator=None)
+    if region and reference is not None:
+        saved = region.horizon if region.given else region.goal
+        if saved is None or (reference != saved).any():
+            guides = region.goal is not None
+            region = region.towards(reference) if guides else replace(region, horizon=reference)
+            region = replace(region, given=not guides).fitted(state.result(settings.early_stopping))
+            state = replace(state, region=region, indicator=None)
     return replace(state, history=history)

@@ -1,6 +1,7 @@
 """Deciding who trains: the paper's steps with their scouts, or stochastic scouts alone."""
 
 from itertools import compress
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -36,18 +37,25 @@ def gradient_traits(
     return ["has a surrogate gradient"] if off.any() and trainable else []
 
 
+class Training(NamedTuple):
+    """See ``Parts`` for the flags."""
+
+    start: Start
+    stochastic: bool
+    exact: bool
+
+
 def choose_training(
     function: Function, start: Start, data: Data, traits: list[str], settings: Settings
-) -> tuple[Start, bool]:
-    """Say whether stochastic scouts must train; if not, leave no member buffers of its own."""
+) -> Training:
+    """Say who trains. Where the paper's steps do, leave no member buffers of its own."""
     searching, module = settings.search is not None, function.module
     if module and start.buffers:
         frozen = parameter_keys(module) - function.written
         require_shared(start.buffers, frozen, "a frozen parameter, which all members share")
-    # Adam scouts know no constraints.
     minibatches = not data.trains_as_it_scores or (data.in_batches and function.outputs.constraints)
     if searching and (traits or settings.early_stopping or minibatches):
-        return start, True
+        return Training(start, stochastic=True, exact=False)
     if traits:
         warn(
             f"the model {' and '.join(traits)}, but with search=None it is trained in eval mode, "
@@ -56,9 +64,9 @@ def choose_training(
         )
     shared = on_shared_norms(module, start) if module else start
     if not any(shared.buffers or ()):
-        return shared, False
+        return Training(shared, stochastic=searching and data.in_batches, exact=True)
     if not searching:
         assert shared.layout is not None
         reason = "which is not trainable; with search=None all members share such tensors"
         require_shared(shared.buffers or [], shared.layout.fixed, reason)
-    return start, True
+    return Training(start, stochastic=True, exact=False)

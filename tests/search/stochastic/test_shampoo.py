@@ -5,6 +5,7 @@ from torch import nn
 
 from tests.cases import TwoTargets, regression
 from torchfront import FPD
+from torchfront.search.stochastic.origin import Origin
 from torchfront.search.stochastic.shampoo import Rates, Shampoo
 
 
@@ -12,7 +13,9 @@ def start(rates):
     model = TwoTargets(nn.Sequential(nn.Linear(3, 3, bias=False), nn.Linear(3, 1))).double()
     optimizer = FPD(model, data=tuple(column.double() for column in regression()))
     inner, point = optimizer._parts, optimizer.front.points[0]
-    return Shampoo(point, inner.function, inner.box, rates), point
+    return Shampoo(
+        point, Origin(point, torch.ones_like(point)), inner.function, inner.box, rates
+    ), point
 
 
 def test_the_first_step_of_a_matrix_is_its_orthogonalised_gradient():

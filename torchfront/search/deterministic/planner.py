@@ -7,7 +7,6 @@ import numpy as np
 from ...base.arrays import Floats, Indices
 from ...base.budget import Budget
 from ...evaluation.evaluator import Evaluator
-from ...evaluation.gradients import GRADIENT_COST
 from ...evaluation.projection import Projection
 from ...sets.dominance import covered, crowding
 from ...sets.pool import Pool
@@ -67,11 +66,11 @@ class Planner:
         self._pool, self._known, self._region, self._rng = pool, known, region, rng
         self._members, self._before = self._inside(known), pool.values[known]
         self._volume, self._used = region.volume(self._before), self._budget.used
-        self._paper_cost = int((~pool.solved[known]).sum()) + _MEMBER_COST
+        paper_cost = int((~pool.solved[known]).sum()) + _MEMBER_COST
         self._depth = state.depth
         share = 1 - state.depth.share if state.depth else 1
         self._count, self._allowance = self._formation.next(share)
-        dearest = max(SWEEP_COST, self._paper_cost)
+        dearest = max(SWEEP_COST, paper_cost)
         self._effort = state.effort.funded(self._floors, self._count * self._allowance, dearest)
         self._carryover = state.carryover
 
@@ -82,12 +81,6 @@ class Planner:
     @property
     def region(self) -> Region:
         return self._region
-
-    @property
-    def paper_is_affordable(self) -> bool:
-        """Whether the paper's steps have saved enough, or too little is left for scouts anyway."""
-        credit = max(self._effort.credit[Kind.PAPER], self._allowance)
-        return self._paper_cost <= credit or self._budget.left < GRADIENT_COST * self._count
 
     def members_to_process(self) -> Indices:
         """Choose the members that take the paper's steps, the isolated ones more often."""

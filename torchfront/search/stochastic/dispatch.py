@@ -1,6 +1,7 @@
 """Sending scouts: within the budget, over the ranks, and into the front."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,27 +11,33 @@ from ...base.ranks import Ranks
 from ...sets.member import Archive, Member
 from ..aim import Aim
 from .costs import Costs
+from .plan import Plan
 from .scout import Launch, Outcome, Scout
 from .shampoo import Rates
+
+# The pace is that of the last five launches or so.
+_PACE_MEMORY = 0.8
+# The first launch, whose pace is unknown, ends after this share of the time to any deadline.
+_UNTIMED_SHARE = 0.07
 
 
 class Dispatcher:
     """Holds the judge's front while one step adds to it."""
 
-    def __init__(
-        self, scout: Scout, costs: Costs, budget: Budget, ranks: Ranks, rng: np.random.Generator
-    ) -> None:
-        self._scout, self._costs, self._budget = scout, costs, budget
-        self._ranks, self._rng = ranks, rng
+    def __init__(self, scout: Scout, costs: Costs, budget: Budget, ranks: Ranks) -> None:
+        self._scout, self.costs, self._budget, self._ranks = scout, costs, budget, ranks
         self.parallel = ranks.size
         """How many scouts run at once."""
+        self._timed = np.zeros(2)
+        """Recent seconds, and the work that they took. They matter only before a deadline."""
 
-    def begin(self, front: Archive, parents: Archive, spreads: Floats, reserve: int) -> None:
+    def begin(self, front: Archive, plan: Plan, reserve: int, rng: np.random.Generator) -> None:
         """Begin a step that leaves ``reserve`` evaluations for what follows it."""
-        self.front, self.spreads, self._reserve = front, spreads, reserve
-        self.ranges = np.where(front.values != 0, np.abs(front.values), 1).max(0)
-        """Of the objectives. The planner sets them once there is a region."""
-        self.parents = parents
+        self.front, self._reserve, self._rng = front, reserve, rng
+        self._origin, self._spreads = plan.origin, plan.spreads
+        self.ranges = plan.units
+        """Of the objectives."""
+        self.parents = plan.parents
         """The nondominated among the start members and the scouts' checks; see ``Plan``."""
         self.ends = front.emptied()
         """Where the scouts ended."""
@@ -40,20 +47,36 @@ class Dispatcher:
     def launch(self, aim: Aim, rates: Rates, steps: float, among: Archive | None = None) -> Launch:
         """Return a launch that starts from the member which is best for ``aim``."""
         among = self.parents if among is None else among
-        start = among.rows(aim.best_of(among.values))
-        return Launch(start, aim, rates, int(steps), self._seed(), np.r_[self.ranges, self.spreads])
+        start, units = among.rows(aim.best_of(among.values)), np.r_[self.ranges, self._spreads]
+        return Launch(start, self._origin, aim, rates, int(steps), self._seed(), units)
 
-    def affordable_steps(self, scouts: int, checks: int) -> float:
-        """Return the training steps that the budget allows each of some scouts."""
-        each = self._left / scouts - checks * self._costs.check_evaluations
-        return each / self._costs.step_evaluations
+    def merits(self, members: Archive, aim: Aim) -> Floats:
+        """Return φ of ``aim`` plus any violation, or infinity where the values are not finite."""
+        with np.errstate(all="ignore"):
+            phi = aim(members.values)[0] + members.violation / self._spreads.max(initial=1e-300)
+        return np.where(np.isfinite(members.values).all(1), phi, np.inf)
+
+    def affordable_steps(self, scouts: float, checks: int) -> float:
+        """Return the training steps that the evaluations and the time allow each of some scouts."""
+        in_time = self.affordable_work / scouts - checks * self.costs.check_steps
+        return min(self._steps_within_evaluations(scouts, checks), in_time)
+
+    @property
+    def affordable_work(self) -> float:
+        """The work that fits before any deadline, at the recent pace."""
+        seconds, work = self._timed
+        return self._budget.fits(seconds / max(work, 1e-9))
+
+    def finish(self) -> None:
+        """End the run, since what is left of its time would only leave a step half done."""
+        self._budget.fall_short_of_time()
 
     def send(self, launches: Sequence[Launch]) -> list[Archive]:
         """Carry out the launches, or as much as the budget allows. Return each one's checks."""
-        costs, count = self._costs, len(launches)
-        most = self.affordable_steps(count, max(costs.checks(one.steps) for one in launches))
+        costs, count = self.costs, len(launches)
+        most = self._steps_within_evaluations(count, max(costs.checks(x.steps) for x in launches))
         if most < 1:
-            most = min(self.affordable_steps(count, checks=1), costs.shortest_stretch)
+            most = min(self._steps_within_evaluations(count, checks=1), costs.shortest_stretch)
         if most < 1:
             self._budget.fall_short_of_evaluations()
         if most < 1 or self._budget.exhausted:
@@ -63,9 +86,7 @@ class Dispatcher:
         def work(rows: slice) -> list[Outcome]:
             return [self._scout.run(one, costs.checks(one.steps)) for one in launches[rows]]
 
-        parts = self._ranks.share(work, count, self.front.members[0].point.device)
-        outcomes = [outcome for part in parts for outcome in part]
-        self._collect(outcomes)
+        outcomes = self._collect(work, count)
         self.parents = self.parents.merge(*(outcome.checks for outcome in outcomes))
         self.ends = Archive.join([self.ends, *(outcome.checks.last() for outcome in outcomes)])
         return [outcome.checks for outcome in outcomes]
@@ -73,28 +94,38 @@ class Dispatcher:
     def offer(self, members: list[Member]) -> None:
         """Check members whose weights never ran, as many as the budget allows."""
         seed = self._seed()
-        if (cost := self._costs.check_evaluations) > 0:
+        if (cost := self.costs.check_evaluations) > 0:
             members = members[: int(min(len(members), self._left / cost))]
         if not members or self._budget.exhausted:
             return
 
-        def work(rows: slice) -> Outcome:
-            return self._scout.check(members[rows], seed)
+        def work(rows: slice) -> list[Outcome]:
+            return [self._scout.check(members[rows], seed)]
 
-        self._collect(self._ranks.share(work, len(members), members[0].point.device))
+        self._collect(work, len(members))
 
     @property
     def _left(self) -> float:
         return max(self._budget.left - self._reserve, 0)
 
-    def _collect(self, outcomes: list[Outcome]) -> None:
-        costs = self._costs
+    def _steps_within_evaluations(self, scouts: float, checks: int) -> float:
+        each = self._left / scouts - checks * self.costs.check_evaluations
+        return each / self.costs.step_evaluations
+
+    def _collect(self, work: Callable[[slice], list[Outcome]], count: int) -> list[Outcome]:
+        """Share ``count`` rows of work among the ranks, pay for it, and add what it finds."""
+        costs, began, before = self.costs, time.perf_counter(), self.work
+        with self._budget.limited(1.0 if self._timed.any() else _UNTIMED_SHARE):
+            parts = self._ranks.share(work, count, self._origin.point.device)
+        outcomes = [outcome for part in parts for outcome in part]
         for checks, steps in outcomes:
             self.work += steps + len(checks) * costs.check_steps
             self._budget.spend(
                 steps * costs.step_evaluations + len(checks) * costs.check_evaluations
             )
+        self._timed = _PACE_MEMORY * self._timed + (time.perf_counter() - began, self.work - before)
         self.front = self.front.merge(*(outcome.checks for outcome in outcomes))
+        return outcomes
 
     def _seed(self) -> int:
         """Seed 0 is the draw that scores members, on which nothing may train."""

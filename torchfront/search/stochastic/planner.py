@@ -9,27 +9,28 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...base.arrays import Indices, Mask
 from ...base.box import Box
 from ...sets.member import Archive
 from ...sets.region import Region
 from .. import placement
 from ..aim import Aim
-from .costs import Costs
 from .dispatch import Dispatcher
-from .plan import Plan
+from .plan import Plan, Shares
+from .schedule import Schedule
 
-# In training steps. A step's work is a share of all work so far, so that early steps react soon,
-# up to a limit that keeps logs and checkpoints frequent.
-_LEAST_WORK, _GROWTH = 200, 0.35
-_MOST_WORK, _MOST_EPOCHS = 800, 30
-# A race takes this long to tell two rates apart, and a branch to reach its aim.
-_SHORTEST_TRUNK, _SHORTEST_BRANCH = 100, 30
-# Each step visits two ends and a gap at least. Beyond the most, branches grow longer instead.
-_FEWEST_BRANCHES, _MOST_BRANCHES = 3, 6
+# A step is the last if the budget would not also pay for this share of another, as seen before each
+# of its parts. A later part can make less use of what is left.
+_LEAST_LEFT = Shares(trunk=0.6, branches=0.3, blends=0.15)
+# A last step makes a front of fewer members than the first number anew, and fills it to the second.
+_FEW, _FULL = 5, 10
+# That takes some rounds of blends, and at most this share of the time that is left.
+_FILLING_ROUNDS, _MOST_FILLING = 2, 0.25
+# A range is at most this many times the objective's largest value among the scouts. A start in raw
+# units would otherwise leave one that hides all later progress.
+_WIDEST = 10
 # A goal that waits is promised this share of what the others gain meanwhile.
 _WAITING_BONUS = 0.2
-# While the trunk has a larger share it gains so fast that a second run would only halve its pace.
-_RACING_SHARE = 0.55
 # Over a short run a smaller step nearly always looks a little better, but it learns less later. It
 # must win by this share of the objectives' ranges.
 _SLOWER_MARGIN = 0.002
@@ -37,6 +38,8 @@ _SLOWER_MARGIN = 0.002
 _LEAST_UNIT = 0.05
 # Branches polish as well as move, at steps down to this share of the trunk's.
 _SLOWEST_BRANCH = 0.25
+# The first visit to an end has all the way to go, so it is this much longer, at the full step.
+_FIRST_VISIT = 2
 # The powers of ten between which an end still weighs the other objectives. On new data, an end
 # gains from what they share.
 _HELD_OUT_TILTS = (-2, -0.3)
@@ -57,82 +60,98 @@ _MOST_DOUBLINGS = 4
 
 
 class Planner:
-    def __init__(
-        self, dispatcher: Dispatcher, costs: Costs, box: Box, rng: np.random.Generator
-    ) -> None:
-        self._dispatcher, self._costs, self._box, self._rng = dispatcher, costs, box, rng
+    def __init__(self, dispatcher: Dispatcher, box: Box, rng: np.random.Generator) -> None:
+        self._dispatcher, self._costs, self._box, self._rng = dispatcher, dispatcher.costs, box, rng
 
     def run(self, plan: Plan, region: Region) -> tuple[Plan, Region]:
         """Make one step, and return the plan and the region for the next."""
-        self._plan, self._region = plan, region
-        dispatcher, shares = self._dispatcher, plan.shares
-        most = max(_MOST_WORK, _MOST_EPOCHS * self._costs.epoch_steps)
-        total = min(max(_GROWTH * self._plan.steps, _LEAST_WORK), most)
-        total = max(total, len(shares) * self._costs.shortest_stretch)
-        # Leave the branches their part of a budget that ends within this step.
-        pace = min(1, max(dispatcher.affordable_steps(1, 0), 0) / total)
-        yields = []
-        for work, share in zip((self._trunk, self._branches, self._blends), shares, strict=True):
+        self._plan, self._region, dispatcher = plan, region, self._dispatcher
+        self._schedule = Schedule.of(plan, self._costs, dispatcher.parallel)
+        self._ranges = np.minimum(region.width, plan.units / _LEAST_UNIT)
+        self._last, yields = False, []
+        for part, work in enumerate((self._trunk, self._branches, self._blends)):
             dispatcher.ranges = self._region.width
             before, spent = dispatcher.front.values, dispatcher.work
-            work(share * total, pace)
+            work(self._pace(part))
             self._follow()
             gain = self._region.volume(dispatcher.front.values) - self._region.volume(before)
             yields.append(max(gain, 0) / max(dispatcher.work - spent, 1))
+        if self._last and dispatcher.affordable_work < _LEAST_LEFT[-1] * sum(self._schedule.work):
+            dispatcher.finish()
         steps = self._plan.steps + dispatcher.work
         parents = dispatcher.parents.capped(_MOST_PARENTS, self._region.cap_reference)
         return replace(
             self._plan, steps=steps, parents=parents, yields=np.array(yields)
         ), self._region
 
-    def _trunk(self, steps: float, pace: float) -> None:
+    def _pace(self, part: int) -> float:
+        """Return the factor on a part's work. A last step divides what is left among its parts."""
+        dispatcher, work = self._dispatcher, self._schedule.work
+        in_time, steps = dispatcher.affordable_work, dispatcher.affordable_steps(1, checks=0)
+        self._last |= steps < sum(work[part:]) + _LEAST_LEFT[part] * sum(work)
+        if not self._last:
+            return 1.0
+        if not work[part:-1]:
+            return min(in_time / work.blends, 1 + _LEAST_LEFT[0])
+        # The trunk may overtake any front, however full it is now.
+        thin = part == 0 or len(self._inside(dispatcher.front)) < _FULL
+        blending = max(work.blends, thin * _FULL * _FILLING_ROUNDS * self._costs.check_steps)
+        left = max(in_time - blending, (1 - _MOST_FILLING * (1 + part)) * in_time)
+        return min(left, steps) / sum(work[part:-1])
+
+    def _trunk(self, pace: float) -> None:
         """Train on, side by side with other rates once that pays, and keep the best."""
-        dispatcher, plan = self._dispatcher, self._plan
+        dispatcher, plan, schedule = self._dispatcher, self._plan, self._schedule
         aim = placement.centre(1, self._aiming, self._rng)
-        parallel = max(dispatcher.parallel, 2 if plan.shares.trunk < _RACING_SHARE else 1)
-        steps = max(steps / min(parallel, 2), _SHORTEST_TRUNK, self._costs.shortest_stretch)
-        launch = dispatcher.launch(aim, plan.rates, max(1, pace * steps))
+        launch = dispatcher.launch(aim, plan.rates, max(1, pace * schedule.trunk_steps))
         # Unless the centre has moved to another part of the trade-off, the trunk goes on.
         if (launch.start.values <= plan.trunk.values).all() or not plan.trunk.feasible:
             launch = launch._replace(start=plan.trunk)
-        trials = [plan.rates, *plan.challengers(parallel - 1)]
+        trials = [plan.rates, *plan.challengers(schedule.racers - 1)]
         checks = dispatcher.send([launch._replace(rates=rates) for rates in trials])
         ends = Archive.join(part.last() for part in checks)
-        if len(ends) < parallel:
+        if len(ends) < len(trials):
             return
-        with np.errstate(all="ignore"):
-            phi = np.where(np.isfinite(ends.values).all(1), aim(ends.values)[0], np.inf)
-        phi += ends.violation / plan.spreads.max(initial=1e-300) if not ends.feasible else 0
+        phi = dispatcher.merits(ends, aim)
         if plan.rates.decay:
             slower = np.array([rates.step < plan.rates.step for rates in trials])
-            phi += slower * _SLOWER_MARGIN * (self._region.width / plan.units).mean()
+            phi += slower * _SLOWER_MARGIN * (self._ranges / plan.units).mean()
         if phi[best := int(phi.argmin())] == np.inf:
             self._plan = replace(plan, rates=plan.rates.scaled(step=_SLOWEST_BRANCH))
             return
-        challenge = plan.challenge + (best - 1 if best else parallel - 1)
+        challenge = plan.challenge + (best - 1 if best else len(trials) - 1)
         trunk = ends.rows(np.array([best]))
         self._plan = replace(plan, trunk=trunk, rates=trials[best], challenge=challenge)
 
-    def _branches(self, steps: float, pace: float) -> None:
+    def _branches(self, pace: float) -> None:
         """Send scouts to the ends and the gaps, each time to the one that promises most."""
-        dispatcher, plan = self._dispatcher, self._plan
-        length = max(steps / _MOST_BRANCHES, _SHORTEST_BRANCH, self._costs.shortest_stretch)
-        count = max(steps / length, _FEWEST_BRANCHES)
+        dispatcher, plan, schedule = self._dispatcher, self._plan, self._schedule
         # An estimated range is short if the pilot was, so ends may go well beyond it.
         far = self._region.reach if self._region.given else self._region.reach + self._region.width
         region, promise = replace(self._aiming, reference=far), plan.promise.copy()
-        for _ in range(max(1, round(count / dispatcher.parallel))):
-            goals = np.resize(np.argsort(-promise, kind="stable"), dispatcher.parallel)
+        m, steps = len(plan.units), max(1, pace * schedule.branch_steps)
+
+        def send(goals: Indices, firsts: Mask, steps: float) -> None:
             launches = []
-            for goal in goals.tolist():
-                rates = plan.rates.scaled(step=_SLOWEST_BRANCH ** self._rng.random())
-                aim = self._aim(goal, region, first=promise[goal] == np.inf)
-                launches.append(dispatcher.launch(aim, rates, max(1, pace * length)))
+            for goal, first in zip(goals.tolist(), firsts, strict=True):
+                rates = plan.rates.scaled(
+                    step=1 if first else _SLOWEST_BRANCH ** self._rng.random()
+                )
+                length = steps * (_FIRST_VISIT if first and goal < m and not self._last else 1)
+                launches.append(dispatcher.launch(self._aim(goal, region, first), rates, length))
             before, found = dispatcher.front.values, dispatcher.send(launches)
             volumes = [region.volume(np.concatenate([before, checks.values])) for checks in found]
             gains = (np.array(volumes) - region.volume(before)).clip(min=0)
-            promise += _WAITING_BONUS * gains.mean() + 1e-12
+            promise[:] += _WAITING_BONUS * gains.mean() + 1e-12
             promise[goals] = gains
+
+        if self._last and len(self._inside(dispatcher.front)) < _FEW:
+            # The trunk has overtaken the front. Ends that set out together make a new one.
+            send(np.arange(m), np.ones(m, dtype=bool), max(1, steps * schedule.branches / m))
+        else:
+            for _ in range(max(1, round(schedule.branches / dispatcher.parallel))):
+                goals = np.resize(np.argsort(-promise, kind="stable"), dispatcher.parallel)
+                send(goals, promise[goals] == np.inf, steps)
         self._plan = replace(plan, promise=promise)
 
     def _aim(self, goal: int, region: Region, first: bool) -> Aim:
@@ -143,41 +162,53 @@ class Planner:
             if first:  # It goes all the way, to show how wide the front is.
                 tilts = (tilts[0] if held_out else _FARTHEST_TILT,) * 2
             return placement.ends(1, goal, region, self._rng, tilts)
-        aim = placement.gaps(1, self._inside.values, region, self._rng)
+        aim = placement.gaps(1, self._inside(self._dispatcher.parents).values, region, self._rng)
         return aim._replace(sharpness=_GAP_SOFTENING * aim.sharpness)
 
-    def _blends(self, steps: float, pace: float) -> None:
-        dispatcher, rng = self._dispatcher, self._rng
+    def _blends(self, pace: float) -> None:
+        dispatcher = self._dispatcher
+        count = round(pace * self._schedule.work.blends / _BLEND_ROUNDS / self._costs.check_steps)
         for _ in range(_BLEND_ROUNDS):
-            front = self._inside
-            count = round(steps / _BLEND_ROUNDS / self._costs.check_steps)
-            count = min(count, _BLENDS_PER_PARENT * len(front), _MOST_BLENDS)
-            if count < 1 or len(front) < 2:
-                return
-            a, near = placement.neighbours(count, front.values, self._aiming, rng)
-            far = (a + rng.integers(1, len(front), count)) % len(front)
-            b = np.where(rng.random(count) < _FAR_BLENDS, far, near)
-            triples = zip(a, b, rng.uniform(*_BLEND_AT, count).tolist(), strict=True)
-            blends = [front.members[i].towards(front.members[j], share) for i, j, share in triples]
-            dispatcher.offer([one._replace(point=self._box.clamp(one.point)) for one in blends])
+            self._blend(self._inside(dispatcher.parents), count)
+        # Blends are blended only at the very end, when no further choice builds on theirs.
+        for _ in range(_FILLING_ROUNDS if self._last else 0):
+            front = self._inside(dispatcher.front)
+            if len(front) == 1:
+                front = Archive.join([front, dispatcher.ends.front().without(front)])
+            self._blend(front, _FULL if len(front) < _FULL else 0)
+
+    def _blend(self, front: Archive, count: int) -> None:
+        count, rng = min(count, _BLENDS_PER_PARENT * len(front), _MOST_BLENDS), self._rng
+        if count < 1 or len(front) < 2:
+            return
+        a, near = placement.neighbours(count, front.values, self._aiming, rng)
+        far = (a + rng.integers(1, len(front), count)) % len(front)
+        b = np.where(rng.random(count) < _FAR_BLENDS, far, near)
+        triples = zip(a, b, rng.uniform(*_BLEND_AT, count).tolist(), strict=True)
+        blends = [front.members[i].towards(front.members[j], share) for i, j, share in triples]
+        self._dispatcher.offer([one._replace(point=self._box.clamp(one.point)) for one in blends])
 
     def _follow(self) -> None:
-        """Widen the region to hold the front, and take the units from the front's own range."""
-        values = self._dispatcher.front.values
+        """Fit the region to the front, and take the units from the front's own range."""
+        dispatcher, values = self._dispatcher, self._dispatcher.front.values
         for _ in range(_MOST_DOUBLINGS):
             horizon, self._region = self._region.horizon, self._region.fitted(values).follow(values)
             if (self._region.horizon == horizon).all():
                 break
-        width = self._region.width
-        units = (2 * np.ptp(self._inside.values, axis=0)).clip(_LEAST_UNIT * width, width)
+        region, inside = self._region, self._inside(dispatcher.parents)
+        visited = Archive.join([inside, self._plan.trunk, dispatcher.ends]).values
+        sizes = np.abs(np.nan_to_num(visited, posinf=0, neginf=0)).max(0)
+        self._ranges = np.minimum(region.width, np.where(sizes > 0, _WIDEST * sizes, np.inf))
+        if not region.given:
+            horizon = np.minimum(region.horizon, region.ideal + self._ranges)
+            self._region = replace(region, horizon=horizon).fitted(values)
+        units = (2 * np.ptp(inside.values, axis=0)).clip(_LEAST_UNIT * self._ranges, self._ranges)
         self._plan = replace(self._plan, units=units)
 
     @property
     def _aiming(self) -> Region:
         return replace(self._region, scale=self._plan.units)
 
-    @property
-    def _inside(self) -> Archive:
-        front = self._dispatcher.parents
+    def _inside(self, front: Archive) -> Archive:
         inside = np.flatnonzero((front.values <= self._region.reference).all(1))
         return front.rows(inside) if len(inside) else front

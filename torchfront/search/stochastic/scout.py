@@ -18,6 +18,7 @@ from ...models.function import Function
 from ...models.norms import Refit
 from ...sets.member import Archive, Member
 from ..aim import Aim
+from .origin import Origin
 from .prices import Prices
 from .shampoo import Rates, Shampoo
 
@@ -29,12 +30,15 @@ class Launch(NamedTuple):
     """Where a scout starts, what it descends, and how."""
 
     start: Archive
+    origin: Origin
     aim: Aim
     rates: Rates
     steps: int
     seed: int
     spreads: Floats
     """The objectives' ranges, and then the units of the constraints' elements."""
+    priced: bool = True
+    """Whether it heeds the constraints."""
 
 
 class Outcome(NamedTuple):
@@ -55,9 +59,9 @@ class Scout:
         """Train on this rank, with ``count`` checks. The deadline brings the last one forward."""
         (member,) = launch.start.members
         function, buffers = self._function, member.buffers
-        optimizer = Shampoo(member.point, function, self._box, launch.rates)
+        optimizer = Shampoo(member.point, launch.origin, function, self._box, launch.rates)
         ranges, spreads = np.split(launch.spreads, [len(self._judge.names)])
-        prices = Prices(self._judge.constraints, spreads)
+        prices = Prices(self._judge.constraints, spreads) if launch.priced else None
         level = _Level(launch.aim, prices, ranges, launch.start.outputs[0])
         checks, done = [launch.start.emptied()], 0
         for check in range(count):
@@ -106,7 +110,7 @@ class _Level:
     noisy, and training values are in any case not those of eval mode or of other rows.
     """
 
-    def __init__(self, aim: Aim, prices: Prices, ranges: Floats, start: Floats) -> None:
+    def __init__(self, aim: Aim, prices: Prices | None, ranges: Floats, start: Floats) -> None:
         self._aim, self._prices, self._ranges, self._checked = aim, prices, ranges, start
         self._mean, self._mean_at_check = np.full((2, len(start)), np.nan)
         self._count = 0
@@ -124,7 +128,10 @@ class _Level:
         m = self._aim.target.shape[1]
         weights = self._aim(level[None, :m])[1][0]
         if len(level) > m:
-            weights = np.concatenate([weights, self._prices(level[m:], weights @ self._ranges)])
+            rest = (
+                self._prices(level[m:], weights @ self._ranges) if self._prices else 0 * level[m:]
+            )
+            weights = np.concatenate([weights, rest])
         return weights * defined
 
     def correct(self, values: Floats) -> None:

@@ -1,11 +1,10 @@
 """The stochastic scouts' optimizer: Shampoo on matrices and Adam on the rest, with averaging.
 
 Shampoo (Gupta, Koren and Singer, 2018) evens out a matrix's gradient over the directions of its
-rows and of its columns. Here its step is then scaled to a fixed size, so that neither the
-objectives' units nor a layer's gain matter.
+rows and of its columns. Here each row's step is then scaled to a share of that row's scale, so that
+neither the objectives' units nor a layer's gain matter. A vector's rows are its entries.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -14,122 +13,159 @@ from torch import Tensor
 from ...base.box import Box
 from ...base.precision import where_float64
 from ...models.function import Function
+from .origin import Origin
 
 # These forget within a short scout.
 _MOMENTUM, _SQUARES_MEMORY, _FACTORS_MEMORY = 0.9, 0.98, 0.95
-# On pure noise, Adam's steps are about a fifth of its learning rate.
-_ADAM_FACTOR = 5.0
+# Adam's steps are mostly well below its learning rate.
+_ADAM_FACTOR = 2.0
+# A row of a matrix steps in proportion to its longest step, which fades by this factor: more
+# slowly than the momentum, or the row would never come to rest.
+_LONGEST_MEMORY = 0.93
 # Full steps from the first gradient alone would undo a trained member.
 _WARM_UP = 5
 # Iterate t has a weight in the mean that grows like t to this power.
-_RECENCY = 3
+_RECENCY = 5
 # A wider side keeps only its factor's diagonal, since the rest would cost more than the model.
 _WIDEST_FACTOR = 256
 # Of the mean eigenvalue, so that directions without gradient are not blown up.
-_DAMPING = 1e-3
+_DAMPING = 4e-3
 _POWER = 1 / 4  # Shampoo's own.
 # The steps at which the factors take in a gradient, and at which their roots are taken anew.
-_UPDATE_PERIOD = 2
-_FIRST_REFRESHES, _REFRESH_PERIOD = (1, 8), 30
-# Above this share of the gradients' square in their mean, the scout runs straight downhill.
+_UPDATE_PERIOD = 4
+_FIRST_REFRESHES, _REFRESH_PERIOD = (1, 8), 60
+# Above this share of the gradients' square in their mean, a row runs straight downhill.
 _STRAIGHT = 0.7
 # Its steps then double at this period, up to a limit that keeps them finite.
 _BOOST_PERIOD, _MOST_BOOST = 5, 1e6
+# Noise alone takes a row up to this many scales from the origin. Beyond, its steps grow with it.
+_OUTGROWN = 6.0
 # More would leave nothing of what was learnt a few steps ago.
-_MOST_DECAY = 0.25
+_LONGEST_STEP, _MOST_DECAY = 0.4, 0.25
+# A row decays towards the origin, and so keeps what it knew, until training has moved it by this
+# share of its length. It then holds little of the origin, and decays towards 0.
+_REWRITTEN = 0.7
 
 
 class Rates(NamedTuple):
     step: float
-    """The root mean square of one step."""
+    """The root mean square of a row's longest steps, as a share of its scale."""
     decay: float
-    """The share by which one step shrinks the matrices."""
+    """The share by which one step pulls the matrices back; see ``_REWRITTEN``."""
 
     def scaled(self, step: float = 1.0, decay: float = 1.0) -> "Rates":
-        """As in AdamW, a smaller step shrinks less too."""
+        """As in AdamW, a smaller step decays less too."""
+        step = min(step, _LONGEST_STEP / self.step)
         return Rates(self.step * step, min(self.decay * step * decay, _MOST_DECAY))
 
 
 class Shampoo:
-    def __init__(self, start: Tensor, function: Function, box: Box, rates: Rates) -> None:
+    """It works on each weight's distance from the origin, in units of that weight's scale."""
+
+    def __init__(
+        self, start: Tensor, origin: Origin, function: Function, box: Box, rates: Rates
+    ) -> None:
         self.point, self.mean = start.clone(), start.clone()
-        self._box, self._rates, self._hooked = box, rates, function.has_hooks
-        self._momentum, self._square, self._gradient, self._direction = start.new_zeros(
-            4, len(start)
-        )
-        pieces = map(function.split, (self.point, self._gradient, self._direction))
-        self._matrices = [
-            _Matrix(*views)
-            for views in zip(*pieces, strict=True)
-            if views[0].ndim > 1 and views[0].numel()
-        ]
+        self._origin, self._box, self._rates, self._count = origin, box, rates, 0
+        work = start.new_zeros(7, len(start))
+        self._gradient, self._momentum, self._square, self._direction = work[:4]
+        self._sizes, self._decays, self._anchor = work[4:]
+        self._rows, self._matrices = [], []
+        for views in zip(*map(function.split, (self.point, *origin, *work)), strict=True):
+            if views[0].numel() == 0:
+                continue
+            weights, first, scales, gradient, momentum, square, *rest = map(_by_rows, views)
+            direction, sizes, decays, anchor = rest
+            self._rows.append(_StepSizes(weights, Origin(first, scales), momentum, square, sizes))
+            if views[0].ndim > 1:
+                self._matrices.append(_Matrix(gradient, direction))
+                decays.fill_(rates.decay)
+                anchor.copy_(first * (_lengths(weights - first) < _REWRITTEN * _lengths(first)))
         self._tiny = torch.finfo(start.dtype).tiny ** 0.5
-        self._count, self._boost = 0, 1.0
 
     def step(self, gradient: Tensor) -> None:
         """Move against a finite ``gradient [n]``."""
         self._count = t = self._count + 1
-        self._gradient.copy_(gradient)
+        gradient = torch.mul(gradient, self._origin.scales, out=self._gradient)
         if not self._box.is_open:
-            bound = torch.where(gradient > 0, self._box.lower, self._box.upper)
-            self._gradient *= self.point != bound
-        gradient = self._gradient
+            gradient *= self.point != torch.where(gradient > 0, self._box.lower, self._box.upper)
+        rate = (1 - _SQUARES_MEMORY) / (1 - _SQUARES_MEMORY**t)
+        self._square.mul_(1 - rate).addcmul_(gradient, gradient, value=rate)
         self._momentum.lerp_(gradient, (1 - _MOMENTUM) / (1 - _MOMENTUM**t))
-        self._square.lerp_(gradient.square(), (1 - _SQUARES_MEMORY) / (1 - _SQUARES_MEMORY**t))
-        ahead = gradient.lerp(self._momentum, _MOMENTUM)  # Nesterov's look ahead.
-        root = self._square.sqrt().add_(self._tiny)
-        self._adapt_boost()
+        for rows in self._rows if t == 1 or t % _BOOST_PERIOD == 0 else ():
+            rows.adapt(boosts=t >= 3 * _BOOST_PERIOD)
 
-        self._direction.copy_(ahead)
+        move = torch.lerp(gradient, self._momentum, _MOMENTUM, out=self._direction)  # Nesterov's.
         steps = [matrix.step(t) for matrix in self._matrices]
-        self._direction.div_(root).mul_(_ADAM_FACTOR)
-        warmth = min(1, t / _WARM_UP)
-        before = self.point.clone() if self._hooked else None
+        move.div_(self._square.sqrt().add_(self._tiny)).mul_(_ADAM_FACTOR)
         for matrix, step in zip(self._matrices, steps, strict=True):
-            matrix.apply(step, warmth * self._rates.decay)
-        if before is not None:  # What a hook freezes must not decay either.
-            torch.where(self._square > 0, self.point, before, out=self.point)
+            matrix.normalise(step, self._tiny)
+        move.mul_(self._sizes)
+        if self._rates.decay:
+            move.addcmul_(self.point - self._anchor, self._decays, value=1 / self._rates.step)
         # An entry that has had no gradient, as under a pruning mask, must stay where it is.
-        size = warmth * self._boost * self._rates.step
-        self.point.addcmul_(self._direction, self._square.sign(), value=-size)
+        size = min(1, t / _WARM_UP) * self._rates.step
+        self.point.addcmul_(move, self._square.sign(), value=-size)
         if not self._box.is_open:
             self.point.clamp_(self._box.lower, self._box.upper)
         self.mean.lerp_(self.point, (_RECENCY + 1) / (_RECENCY + t))
 
-    def _adapt_boost(self) -> None:
-        """Lengthen the steps while they all point one way, as they do far from a minimum."""
-        if self._count % _BOOST_PERIOD or self._count < 3 * _BOOST_PERIOD:
-            return
-        straight = self._momentum.square().sum() > _STRAIGHT * self._square.sum()
-        self._boost = min(2 * self._boost, _MOST_BOOST) if straight else max(1.0, self._boost / 2)
+
+def _by_rows(tensor: Tensor) -> Tensor:
+    """Return a view with all axes but the first taken as columns."""
+    return tensor.view(len(tensor) if tensor.ndim else 1, -1)
+
+
+def _lengths(rows: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(rows, dim=1, keepdim=True)
+
+
+class _StepSizes:
+    """Views of one tensor, whose rows outgrow their scales if they have far to go."""
+
+    def __init__(
+        self, weights: Tensor, origin: Origin, momentum: Tensor, square: Tensor, sizes: Tensor
+    ) -> None:
+        self._weights, self._origin, self._sizes = weights, origin, sizes
+        self._momentum, self._square, self._earlier = momentum, square, momentum
+        self._boost = weights.new_ones(len(weights), 1)
+
+    def adapt(self, boosts: bool) -> None:
+        """Lengthen a row's steps while they all point one way, as they do far from a minimum."""
+        if boosts:
+            # After an overshoot the gradients agree too, but not with the earlier ones.
+            onward = (self._momentum * self._earlier).sum(1, keepdim=True) > 0
+            steady = _lengths(self._momentum) ** 2 > _STRAIGHT * self._square.sum(1, keepdim=True)
+            self._boost.mul_(torch.where(onward & steady, 2, 0.5)).clamp_(1, _MOST_BOOST)
+        self._earlier = self._momentum.clone()
+        first, scales = self._origin
+        way = _lengths((self._weights - first).div_(scales)) / scales.shape[1] ** 0.5
+        torch.mul(scales, torch.maximum(way / _OUTGROWN, self._boost), out=self._sizes)
 
 
 class _Matrix:
-    """Views of one weight tensor, with all axes but the first taken as columns."""
+    """Views of one weight tensor's gradient and direction."""
 
-    def __init__(self, weights: Tensor, gradient: Tensor, direction: Tensor) -> None:
-        self._weights, self._gradient, self._direction = (
-            view.flatten(1) for view in (weights, gradient, direction)
-        )
-        self._rows, self._columns = _Factor(self._gradient), _Factor(self._gradient.T)
+    def __init__(self, gradient: Tensor, direction: Tensor) -> None:
+        self._direction, self._longest = direction, direction.new_zeros(len(direction), 1)
+        self._rows, self._columns = _Factor(gradient), _Factor(gradient.T)
 
     def step(self, t: int) -> Tensor:
         refresh = t in _FIRST_REFRESHES or t % _REFRESH_PERIOD == 0
         for factor in (self._rows, self._columns):
-            if refresh or t % _UPDATE_PERIOD == 0:
+            if refresh or t % _UPDATE_PERIOD == 0 or t < _FIRST_REFRESHES[-1]:
                 factor.update()
             if refresh:
                 factor.refresh()
-        return self._columns.times(self._rows.times(self._direction).T).T
+        return self._rows.times(self._columns.times(self._direction.T).T)
 
-    def apply(self, step: Tensor, decay: float) -> None:
-        norm = float(torch.linalg.vector_norm(step))
-        if not 1e-30 < norm < math.inf:  # As in torch, an unused parameter does not decay.
-            self._direction.zero_()
-            return
-        torch.mul(step, step.numel() ** 0.5 / norm, out=self._direction)
-        if decay:
-            self._weights.mul_(1 - decay)
+    def normalise(self, step: Tensor, tiny: float) -> None:
+        """Set the direction to ``step``, each row over the longest that it has been lately.
+
+        A row that seldom has a gradient, as in an embedding, then comes to rest in between.
+        """
+        torch.maximum(self._longest.mul_(_LONGEST_MEMORY), _lengths(step), out=self._longest)
+        torch.mul(step, step.shape[1] ** 0.5 / (self._longest + tiny), out=self._direction)
 
 
 class _Factor:

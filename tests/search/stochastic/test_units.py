@@ -1,0 +1,70 @@
+"""A run is about as good whatever the units of its data, its objectives and its layers."""
+
+from functools import cache
+
+import pytest
+import torch
+from torch import nn
+
+from torchfront import FPD_NMT, Objectives
+
+
+def two_errors(net, x, y, group):
+    return (net(x) - y).square().mean(0)
+
+
+def error_and_gap(net, x, y, group):
+    """The gap between two groups' predictions starts near 0, which is its best."""
+    predictions = net(x)[:, 0]
+    gap = predictions @ (group / group.sum() - (1 - group) / (1 - group).sum())
+    return torch.stack([(predictions - y[:, 0]).square().mean(), gap.square()])
+
+
+@cache
+def quality(losses, seed, targets=(1, 1), offset=0, inputs=1, factor=1, layer=1, early=True):
+    """Return the hypervolume on new rows, in the units of the standardised problem."""
+    torch.manual_seed(seed)
+    x, noise = torch.randn(2000, 4), 0.2 * torch.randn(2000, 2)
+    y = torch.stack([x[:, 0] + x[:, 1].abs(), x[:, 2] - x[:, 3].abs()], 1) + noise
+    targets, factors = torch.tensor(targets), torch.tensor([1, factor])
+    rows = x * torch.tensor(inputs), y * targets + offset, (x[:, 0] > 0).float()
+    train, test = zip(*(column.split(1000) for column in rows), strict=True)
+    net = nn.Sequential(nn.Linear(4, 24), nn.ReLU(), nn.Linear(24, 2))
+    with torch.no_grad():
+        net[0].weight *= layer
+        net[0].bias *= layer
+        net[2].weight /= layer
+    objectives = Objectives(net, lambda *arguments: factors * losses(*arguments))
+    options = {"early_stopping": early, "batch_size": 128, "max_points": 20, "seed": seed}
+    front = FPD_NMT(objectives, data=train, **options).run(2)
+    units = targets**2 if losses is two_errors else targets[0] ** 2 * torch.tensor([1.5, 3])
+    return float(front.evaluate(objectives, test).hypervolume(units * factors)) / float(
+        (units * factors).double().prod()
+    )
+
+
+CHANGES = {
+    "targets times 1e5": {"targets": (1e5, 1e5)},
+    "one target times 1e5": {"targets": (1e5, 1)},
+    "targets times 1e-5": {"targets": (1e-5, 1e-5)},
+    "years": {"targets": (10, 10), "offset": 2000},
+    "inputs in mixed units": {"inputs": (1e4, 1, 100, 1)},
+    "inputs times 1e-3": {"inputs": 1e-3},
+    "an objective times 1e6": {"factor": 1e6},
+    "an objective times 1e-6": {"factor": 1e-6},
+    "a layer times 1e-2 and the next times 1e2": {"layer": 1e-2},
+    "a layer times 1e2 and the next times 1e-2": {"layer": 1e2},
+}
+
+
+@pytest.mark.parametrize(("losses", "seed"), [(two_errors, 0), (error_and_gap, 1)])
+@pytest.mark.parametrize("change", CHANGES)
+def test_units_hardly_change_the_quality(change, losses, seed):
+    plain = quality(losses, seed)
+    assert plain > 0.8
+    assert quality(losses, seed, **CHANGES[change]) > 0.95 * plain
+
+
+def test_nor_do_they_without_early_stopping():
+    plain = quality(error_and_gap, 2, early=False)
+    assert quality(error_and_gap, 2, targets=(1e5, 1e5), early=False) > 0.96 * plain > 0.77

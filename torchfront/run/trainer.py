@@ -1,0 +1,73 @@
+"""The stochastic scouts of a run: putting them together, and their pilot."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.arrays import Floats
+from ..models.norms import Refit
+from ..search.stochastic.costs import Costs
+from ..search.stochastic.dispatch import Dispatcher
+from ..search.stochastic.origin import find_origin
+from ..search.stochastic.pilot import Pilot
+from ..search.stochastic.plan import Plan
+from ..search.stochastic.prices import spreads
+from ..search.stochastic.scout import Scout
+from ..sets.member import Archive
+from .parts import Parts
+from .state import State
+
+# Calibration counts its seeds from 1, and scouts draw theirs below this.
+_REFIT_SEED = 2**31
+
+
+class Trainer:
+    def __init__(self, parts: Parts, early_stopping: bool, reference: Floats | None) -> None:
+        function, data, layout = parts.function, parts.data, parts.function.layout
+        self._function, self._data, self._box, self._budget = (
+            function,
+            data,
+            parts.box,
+            parts.budget,
+        )
+        self._judge = parts.validator if parts.validator and early_stopping else parts.evaluator
+        costs = Costs(function, data, parts.evaluator, self._judge)
+        scout = Scout(function, data, self._judge, parts.box, parts.budget)
+        self.dispatcher = Dispatcher(scout, costs, parts.budget, parts.ranks)
+        matrices = layout is not None and any(len(shape) > 1 for shape in layout.shapes)
+        self._decays, self._reference = early_stopping and matrices, reference
+
+    def begin(self, state: State, known: Archive, reserve: int, rng: np.random.Generator) -> State:
+        """Begin a step from the judge's front. Return the state with a region and a plan.
+
+        A pilot that was cut short is made again once a budget allows a whole one.
+        """
+        plan = state.plan or self._first_plan(known)
+        front = known if state.plan else known.merge(plan.trunk.without(known))
+        self.dispatcher.begin(front, plan, reserve, rng)
+        pilot = Pilot(self.dispatcher, self._reference, rng)
+        due = state.region is None or (not state.piloted and pilot.is_affordable)
+        if state.plan and not due:
+            return state
+        region, rates, trunk, whole = pilot.run(self._decays)
+        if due:
+            piloted = whole and not self._budget.exhausted
+            state = replace(state, region=region, indicator=None, piloted=piloted)
+        assert state.region is not None
+        return replace(state, plan=plan.piloted(trunk, rates, state.region.width))
+
+    def _first_plan(self, known: Archive) -> Plan:
+        """Take the origin from the most central member, which calibration may replace."""
+        places = known.values.argsort(0).argsort(0)
+        centre = known.rows(places.max(1).argmin(keepdims=True))
+        (member,), function = centre.members, self._function
+        origin = find_origin(function, member, self._data.first_of_training(), self._box)
+        # Scouts are scored on buffers that fit the data, so what they are compared with must be.
+        if origin.point is not member.point or function.written:
+            moved = Refit(function, self._data).apart(
+                member._replace(point=origin.point), seed=_REFIT_SEED
+            )
+            if finite := self._judge.score([moved], counted=False).front():
+                known, centre = known.without(centre).merge(finite), finite
+        units = spreads(function.outputs.constraints, centre.constraints[0])
+        return Plan.start(known, centre, origin, units)
