@@ -6,6 +6,7 @@ import resource
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -22,6 +23,7 @@ def warm_up(threads: int = 1) -> None:
     torchfront.FPD_NMT(problem, x0=problem.x0, bounds=problem.bounds).run(2, progress=False)
 
 
+@cache
 def other_checkout(folder: Path) -> ModuleType:
     """Import the torchfront of another checkout beside this one, so that runs can take turns."""
     spec = importlib.util.spec_from_file_location("other", folder / "torchfront" / "__init__.py")

@@ -5,34 +5,58 @@ import json
 import sys
 from collections.abc import Sequence
 from functools import partial
+from itertools import product
 from pathlib import Path
+from typing import Any
 
 from benchmarks.harness import in_processes
 from benchmarks.held_out.jobs import BUDGETS, Job, run_job
 from benchmarks.held_out.peers import PEERS
-from benchmarks.held_out.table import tables
+from benchmarks.held_out.table import best_settings, tables
 from benchmarks.held_out.tasks import TASKS
+from benchmarks.held_out.training import OPTIMIZERS, Setting
 from benchmarks.networks.arguments import parse
+
+TUNED = Path(__file__).parents[1] / "data" / "peer_settings.json"
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.held_out", description=__doc__)
+    parser.add_argument("--tune", action="store_true", help="choose the peers' settings anew")
+    parser.add_argument("--settings", type=Path, default=TUNED, help="the file that keeps them")
+    parser.add_argument("--against", type=Path, help="another checkout, to run in turns")
     args = parse(parser, argv, TASKS, [*PEERS, *BUDGETS], Path("runs/held-out"))
-    rates = {task: TASKS[task](args.data, 0).learning_rates for task in args.tasks}
-    jobs = [
-        Job(task, method, seed, rate)
+    settings = json.loads(args.settings.read_text()) if args.settings.exists() else {}
+    if args.tune:
+        tuned = best_settings(_run(_tuning_jobs(args), args))
+        args.settings.write_text(json.dumps(settings | tuned, indent=2) + "\n")
+        return
+    jobs = []
+    for task, seed in product(args.tasks, args.seeds):
+        setting = Setting(*settings[task])
+        jobs += [Job(task, name, seed, setting if name in PEERS else None) for name in args.methods]
+        jobs += [Job(task, "other", seed, checkout=args.against)] if args.against else []
+    print(tables(_run(jobs, args)))
+
+
+def _tuning_jobs(args: argparse.Namespace) -> list[Job]:
+    return [
+        Job(task, method, seed, Setting(optimizer, rate))
         for task in args.tasks
-        for seed in args.seeds
-        for method in args.methods
-        for rate in (rates[task] if method in PEERS else [None])
+        for rate in TASKS[task](args.data, 0).learning_rates
+        for optimizer, method, seed in product(OPTIMIZERS, args.methods, args.seeds)
+        if method in PEERS
     ]
+
+
+def _run(jobs: list[Job], args: argparse.Namespace) -> list[dict[str, Any]]:
     results, run = [], partial(run_job, folder=args.data, seconds=args.seconds)
     for job, result in zip(jobs, in_processes(run, jobs, args.workers), strict=True):
-        name = "-".join(str(part) for part in vars(job).values() if part is not None)
-        (args.out / f"{name}.json").write_text(json.dumps(result))
-        print(f"{name}: {result['hypervolume']:.4f} in {result['seconds']:.1f} s", file=sys.stderr)
+        (args.out / f"{job.name}.json").write_text(json.dumps(result))
+        score, seconds = result["hypervolume"], result["seconds"]
+        print(f"{job.name}: {score:.4f} in {seconds:.1f} s", file=sys.stderr)
         results.append(result)
-    print(tables(results))
+    return results
 
 
 if __name__ == "__main__":

@@ -10,8 +10,11 @@ import numpy as np
 import torch
 
 import torchfront
-from benchmarks.held_out.peers import PEERS, State
-from benchmarks.held_out.tasks import TASKS, Task
+from benchmarks.harness import other_checkout
+from benchmarks.held_out.peers import PEERS
+from benchmarks.held_out.task import Task
+from benchmarks.held_out.tasks import TASKS
+from benchmarks.held_out.training import Setting, State
 from benchmarks.networks.score import hypervolume
 
 # torchfront's columns, with their multiples of the task's time.
@@ -23,8 +26,14 @@ class Job:
     task: str
     method: str
     seed: int
-    rate: float | None = None
-    """A peer's learning rate."""
+    setting: Setting | None = None
+    """A peer's optimizer and learning rate."""
+    checkout: Path | None = None
+    """Another torchfront, to run instead of this one."""
+
+    @property
+    def name(self) -> str:
+        return "-".join(map(str, [self.task, self.method, self.seed, *(self.setting or ())]))
 
 
 def run_job(job: Job, folder: Path | None, seconds: float | None) -> dict[str, Any]:
@@ -37,15 +46,17 @@ def run_job(job: Job, folder: Path | None, seconds: float | None) -> dict[str, A
     members = _train(job, task)
     spent, values = time.perf_counter() - began, on_test_rows(task, members)
     score = hypervolume(values, task.reference)
-    return vars(job) | {"hypervolume": score, "seconds": spent, "values": values.tolist()}
+    named = {"task": job.task, "method": job.method, "seed": job.seed, "setting": job.setting}
+    return named | {"hypervolume": score, "seconds": spent, "values": values.tolist()}
 
 
 def _train(job: Job, task: Task) -> list[State]:
     torch.manual_seed(job.seed)
     if job.method in PEERS:
-        return PEERS[job.method](task, job.rate)
+        return PEERS[job.method](task, job.setting)
+    package = other_checkout(job.checkout) if job.checkout else torchfront
     began = time.perf_counter()
-    optimizer = torchfront.FPD_NMT(
+    optimizer = package.FPD_NMT(
         task.objectives,
         data=task.train,
         validation=task.validation,

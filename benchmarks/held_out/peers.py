@@ -1,26 +1,27 @@
-"""What people do today: early-stopped AdamW sweeps, and HVGrad. Each returns state dicts."""
+"""What a careful user does today: sweeps of loss weights, and HVGrad. Each returns state dicts.
 
-import copy
+All begin with one run at the centre of the front, and go on from its best check. Of all models at
+all checks, those that are nondominated on the validation rows are kept.
+"""
+
 import itertools
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from functools import cache, partial
 
 import moocore
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from benchmarks.held_out.tasks import Task
-from benchmarks.networks.baselines import BETAS, schedule, smooth_tchebycheff
-from benchmarks.networks.data import minibatches
+from benchmarks.held_out.task import Task
+from benchmarks.held_out.training import Checks, Clock, Setting, State, Trainer
+from benchmarks.networks.baselines import Scalarization, smooth_tchebycheff, weighted_sum
 
-BATCH_SIZE = 128
-CHECKS = 10
-HVGRAD_MODELS = 5
-
-State = dict[str, Tensor]
-Clock = Callable[[], float]
+# The central run's share of the time. A large model needs the second.
+CENTRE, LONG_CENTRE = 0.3, 0.7
+CENTRE_CHECKS, CHECKS = 10, 5
+HVGRAD_MODELS, HVGRAD_CHECKS = 5, 15
 
 
 def preferences(count: int, m: int) -> Tensor:
@@ -29,39 +30,45 @@ def preferences(count: int, m: int) -> Tensor:
     For more they are the centre, then each objective in turn with half of the weight, then random.
     """
     if m == 2:
-        first = (torch.arange(count) + 0.5) / count
+        first = torch.linspace(0.05, 0.95, count)
         return torch.stack([first, 1 - first], 1)
     drawn = torch.from_numpy(np.random.default_rng(0).dirichlet(np.full(m, 2.0), count)).float()
     return torch.cat([torch.full((1, m), 1 / m), (torch.eye(m) + 1 / m) / 2, drawn])[:count]
 
 
-def sweep(task: Task, rate: float, runs: int, clock: Clock = time.perf_counter) -> list[State]:
-    """Train one model per weighting on smooth Tchebycheff, and keep each at its best check."""
-    members = []
-    for weights in preferences(runs, len(task.reference)):
+def sweep(
+    task: Task,
+    setting: Setting,
+    scalarize: Scalarization,
+    centre: float = CENTRE,
+    runs: int = 7,
+    clock: Clock = time.perf_counter,
+) -> list[State]:
+    """After the `centre`'s share of the time, train one model per weighting."""
+    trainer = Trainer(task, setting, clock)
+    central, start = _central_run(trainer, task, scalarize, centre)
+    found = [central]
+    for run, weights in enumerate(preferences(runs, len(task.reference)), start=1):
 
         def loss(values: Tensor, weights: Tensor = weights) -> Tensor:
-            return smooth_tchebycheff(weights * values[0])
+            return scalarize(weights * values[0])
 
-        states, values = _train(task, 1, loss, rate, task.seconds / runs, clock)
-        scores = torch.stack([loss(row[None]) for row in values])
-        members.append(states[scores.nan_to_num(torch.inf).argmin()])
-    return members
+        found.append(trainer.train([start], loss, centre + (1 - centre) * run / runs, CHECKS))
+    return _nondominated(found)
 
 
-def hvgrad(task: Task, rate: float, clock: Clock = time.perf_counter) -> list[State]:
-    """Train five models together up their hypervolume's gradient (Deist et al., 2021).
-
-    Of all models at all checks, those that are nondominated on the validation rows are kept.
-    """
+def hvgrad(task: Task, setting: Setting, clock: Clock = time.perf_counter) -> list[State]:
+    """Train five models together up their hypervolume's gradient (Deist et al., 2021)."""
+    trainer, m = Trainer(task, setting, clock), len(task.reference)
+    central, start = _central_run(trainer, task, weighted_sum, CENTRE)
+    # Equal models would move as one, so in the first step each follows a weighting of its own.
+    first = [preferences(HVGRAD_MODELS, m)]
 
     def loss(values: Tensor) -> Tensor:
         weights = hypervolume_weights(values.detach().nan_to_num(1, 1).double().numpy())
-        return (torch.from_numpy(weights).float() * values).sum()
+        return ((first.pop() if first else torch.from_numpy(weights).float()) * values).sum()
 
-    states, values = _train(task, HVGRAD_MODELS, loss, rate, task.seconds, clock)
-    kept = moocore.is_nondominated(values.nan_to_num(1e9).numpy())
-    return list(itertools.compress(states, kept))
+    return _nondominated([central, trainer.train([start] * HVGRAD_MODELS, loss, 1, HVGRAD_CHECKS)])
 
 
 def hypervolume_weights(values: np.ndarray) -> np.ndarray:
@@ -87,54 +94,26 @@ def _subsets(count: int) -> tuple[np.ndarray, np.ndarray]:
     return subsets[..., None], np.where(subsets.sum(1, keepdims=True) % 2, 1.0, -1.0)
 
 
-def _train(
-    task: Task,
-    count: int,
-    loss: Callable[[Tensor], Tensor],
-    rate: float,
-    seconds: float,
-    clock: Clock,
-) -> tuple[list[State], Tensor]:
-    """Descend `loss` of `count` models' values `[count, m]`, in units of the reference.
+def _central_run(
+    trainer: Trainer, task: Task, scalarize: Scalarization, share: float
+) -> tuple[Checks, State]:
+    """Return all checks of a run on equal weights, and the best."""
 
-    Returns every model's state at every check, and its validation values there.
-    """
-    began, batches = clock(), _endless_batches(task)
-    models = [copy.deepcopy(task.objectives) for _ in range(count)]
-    for part in itertools.chain(*(model.modules() for model in models[1:])):
-        if hasattr(part, "reset_parameters"):
-            part.reset_parameters()
-    adamw = torch.optim.AdamW(nn.ModuleList(models).parameters(), betas=BETAS, fused=True)
-    reference = torch.tensor(list(task.reference.values()))
+    def loss(values: Tensor) -> Tensor:
+        return scalarize(values[0] / len(task.reference))
 
-    def measure(batch: Sequence[Tensor]) -> Tensor:
-        rows = [torch.stack(list(model(*batch).values())) for model in models]
-        return torch.stack(rows) / reference
-
-    states, values = [], []
-    for check in range(1, CHECKS + 1):
-        while (progress := (clock() - began) / seconds) < check / CHECKS:
-            adamw.param_groups[0]["lr"] = rate * schedule(progress)
-            adamw.zero_grad()
-            loss(measure(next(batches))).backward()
-            adamw.step()
-        states += [copy.deepcopy(model.eval().state_dict()) for model in models]
-        with torch.no_grad():
-            values.append(measure(task.validation))
-        for model in models:
-            model.train()
-    return states, torch.cat(values)
+    checks = trainer.train([task.objectives.state_dict()], loss, share, CENTRE_CHECKS)
+    return checks, checks.states[torch.stack([loss(row[None]) for row in checks.values]).argmin()]
 
 
-def _endless_batches(task: Task) -> Iterator[Sequence[Tensor]]:
-    loader = minibatches(task.train, BATCH_SIZE) if isinstance(task.train, tuple) else task.train
-    while True:
-        # A last batch of a few rows may lack a group, and is of no use to BatchNorm.
-        yield from (batch for batch in loader if len(batch[0]) >= 16)
+def _nondominated(runs: list[Checks]) -> list[State]:
+    kept = moocore.is_nondominated(torch.cat([run.values for run in runs]).numpy())
+    return list(itertools.compress((state for run in runs for state in run.states), kept))
 
 
 PEERS: dict[str, Callable[..., list[State]]] = {
-    "sweep_10": partial(sweep, runs=10),
-    "sweep_3": partial(sweep, runs=3),
+    "sums": partial(sweep, scalarize=weighted_sum),
+    "long_centre": partial(sweep, scalarize=weighted_sum, centre=LONG_CENTRE, runs=2),
+    "tchebycheff": partial(sweep, scalarize=smooth_tchebycheff),
     "hvgrad": hvgrad,
 }

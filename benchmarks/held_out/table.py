@@ -6,57 +6,63 @@ from statistics import fmean, median
 from typing import Any
 
 from benchmarks.held_out.peers import PEERS
+from benchmarks.held_out.training import Setting
 from benchmarks.networks.table import MISSING, markdown
 
 Results = Sequence[dict[str, Any]]
 
 TITLES = {
-    "sweep_10": "Sweep of ten",
-    "sweep_3": "Sweep of three",
+    "sums": "Weighted sums",
+    "long_centre": "Long centre",
+    "tchebycheff": "Tchebycheff",
     "hvgrad": "HVGrad",
     "torchfront": "torchfront",
 }
-RATIOS = (
-    "torchfront / best peer",
-    "In a third of the time / best peer",
-    "Four times the time / torchfront",
-)
+RATIOS = {
+    "torchfront / best peer": ("torchfront", "peer"),
+    "In a third of the time / best peer": ("third", "peer"),
+    "Four times the time / torchfront": ("fourfold", "torchfront"),
+    "torchfront / the other checkout": ("torchfront", "other"),
+}
+
+
+def best_settings(results: Results) -> dict[str, Setting]:
+    """Return, for each task, the setting at which a peer has the highest median."""
+    medians = _medians([result for result in results if result["method"] in PEERS])
+    return {task: setting for task, _, setting in sorted(medians, key=medians.__getitem__)}
 
 
 def tables(results: Results) -> str:
-    """Return the test hypervolumes, with each peer's best rate, and then their ratios."""
-    scores, ratios = [], {}
-    for task in dict.fromkeys(result["task"] for result in results):
-        best = _at_best_rate([result for result in results if result["task"] == task])
-        scores.append([task, *(_cell(*best[m]) if m in best else MISSING for m in TITLES)])
-        score = {method: best[method][0] for method in best}
-        peer = max((score[method] for method in PEERS if method in score), default=None)
-        ratios[task] = [
-            _ratio(score.get("torchfront"), peer),
-            _ratio(score.get("third"), peer),
-            _ratio(score.get("fourfold"), score.get("torchfront")),
-        ]
-    ratios["Mean"] = [fmean(column) for column in zip(*ratios.values(), strict=True)]
+    """Return the test hypervolumes, and then those of their ratios that were measured."""
+    scores: dict[str, dict[str, float]] = {result["task"]: {} for result in results}
+    for (task, method, _), score in _medians(results).items():
+        scores[task][method] = score
+        if method in PEERS:
+            scores[task]["peer"] = max(score, scores[task].get("peer", 0))
+    settings = {task: f"{name} {rate:g}" for task, (name, rate) in best_settings(results).items()}
     rows = [
-        [task, *(MISSING if math.isnan(ratio) else f"{ratio:.3f}" for ratio in row)]
-        for task, row in ratios.items()
+        [task, settings.get(task, MISSING), *(_cell(row.get(name), 4) for name in TITLES)]
+        for task, row in scores.items()
     ]
-    first = markdown(["Test hypervolume", *TITLES.values()], scores)
-    return f"{first}\n\n{markdown(['Ratio', *RATIOS], rows)}"
+    volumes = markdown(["Test hypervolume", "Peers' setting", *TITLES.values()], rows)
+
+    columns = {
+        title: [row[above] / row[below] if row[below] else math.nan for row in scores.values()]
+        for title, (above, below) in RATIOS.items()
+        if all({above, below} <= row.keys() for row in scores.values())
+    }
+    cells = [[_cell(ratio, 3) for ratio in (*column, fmean(column))] for column in columns.values()]
+    ratios = [list(row) for row in zip([*scores, "Mean"], *cells, strict=True)]
+    return f"{volumes}\n\n{markdown(['Ratio', *columns], ratios)}"
 
 
-def _at_best_rate(results: Results) -> dict[str, tuple[float, float | None]]:
-    """Return each method's highest median over the seeds, and the rate that gave it."""
-    runs: dict[tuple[str, float | None], list[float]] = {}
+def _medians(results: Results) -> dict[tuple[str, str, Any], float]:
+    runs: dict[tuple[str, str, Any], list[float]] = {}
     for result in results:
-        runs.setdefault((result["method"], result["rate"]), []).append(result["hypervolume"])
-    ranked = sorted(runs, key=lambda key: median(runs[key]))
-    return {method: (median(runs[method, rate]), rate) for method, rate in ranked}
+        key = result["task"], result["method"], result["setting"]
+        runs.setdefault(key, []).append(result["hypervolume"])
+    return {key: median(scores) for key, scores in runs.items()}
 
 
-def _cell(score: float, rate: float | None) -> str:
-    return f"{score:.4f}" if rate is None else f"{score:.4f} ({rate:g})"
-
-
-def _ratio(numerator: float | None, denominator: float | None) -> float:
-    return numerator / denominator if numerator is not None and denominator else math.nan
+def _cell(number: float | None, digits: int) -> str:
+    return MISSING if number is None or math.isnan(number) else f"{number:.{digits}f}"

@@ -1,54 +1,28 @@
-"""Eight ordinary networks with no penalty in their losses.
+"""Eight ordinary networks with no penalty in their losses, and the list of all tasks.
 
 Each task takes the data folder and a seed, which fixes the split and the weights.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
-from torch.utils.data import DataLoader
 
-from benchmarks.networks.data import minibatches, read_adult, read_mnist
+from benchmarks.held_out.pretrained import minilm
+from benchmarks.held_out.task import Rows, Task, split
+from benchmarks.held_out.tradeoffs import codec, forget, robust, sparse
+from benchmarks.networks.data import minibatches, read_adult, read_half_size_mnist
 from benchmarks.networks.tasks import DIGITS_REFERENCE
 from examples import digits
 from torchfront import Objectives
 
-Rows = tuple[Tensor, ...]
-
-
-@dataclass(frozen=True)
-class Task:
-    """What every method is given, and the test rows that score it.
-
-    Attributes:
-        reference: The worst value of interest of each objective. The peers are told it, and
-            torchfront is not.
-        learning_rates: Those that the peers try.
-        seconds: The wall time of one torchfront run, or of a whole sweep.
-    """
-
-    objectives: nn.Module
-    train: Rows | DataLoader
-    validation: Rows
-    test: Rows
-    reference: dict[str, float]
-    learning_rates: tuple[float, ...]
-    seconds: float = 10.0
-
-
-def _split(columns: Rows, train: int, validation: int) -> list[Rows]:
-    parts = (column.tensor_split([train, train + validation]) for column in columns)
-    return list(zip(*parts, strict=True))
-
 
 def _overlaid_digits() -> list[Rows]:
     # Split before overlaying, so that no held-out digit appears in a training image.
-    return [digits.overlay(*part) for part in _split(digits.read_digits(), 1100, 300)]
+    return [digits.overlay(*part) for part in split(digits.read_digits(), 1100, 300)]
 
 
 def mlp(folder: Path | None, seed: int, dropout: float = 0.0) -> Task:
@@ -56,9 +30,7 @@ def mlp(folder: Path | None, seed: int, dropout: float = 0.0) -> Task:
     parts = _overlaid_digits()
     hidden = [nn.ReLU(), nn.Dropout(dropout)] if dropout else [nn.ReLU()]
     net = nn.Sequential(nn.Flatten(), nn.Linear(100, 64), *hidden, nn.Linear(64, 20))
-    return Task(
-        digits.DigitLosses(net, digits.NAMES), *parts, DIGITS_REFERENCE, (0.001, 0.003, 0.01)
-    )
+    return Task(digits.DigitLosses(net, digits.NAMES), *parts, DIGITS_REFERENCE)
 
 
 def _fair_losses(net: nn.Module, x: Tensor, y: Tensor, group: Tensor) -> dict[str, Tensor]:
@@ -69,7 +41,7 @@ def _fair_losses(net: nn.Module, x: Tensor, y: Tensor, group: Tensor) -> dict[st
 
 def adult(folder: Path | None, seed: int, on_loader: bool = False) -> Task:
     torch.manual_seed(seed)
-    train, *rest = _split(read_adult(folder), *((31_000, 5000) if on_loader else (6000, 4000)))
+    train, *rest = split(read_adult(folder), *((31_000, 5000) if on_loader else (6000, 4000)))
     net = nn.Sequential(
         *(nn.Linear(train[0].shape[1], 60), nn.ReLU()),
         *(nn.Linear(60, 25), nn.ReLU(), nn.Linear(25, 1)),
@@ -79,7 +51,7 @@ def adult(folder: Path | None, seed: int, on_loader: bool = False) -> Task:
         minibatches(train, 256) if on_loader else train,
         *rest,
         {"loss": 0.7, "gap": 0.2},
-        (0.001, 0.003, 0.01) if on_loader else (0.0003, 0.001, 0.003),
+        (0.0003, 0.001, 0.003, 0.01),
         15.0 if on_loader else 10.0,
     )
 
@@ -101,8 +73,8 @@ class _Autoencoder(nn.Module):
 
 def vae(folder: Path | None, seed: int) -> Task:
     torch.manual_seed(seed)
-    parts = _split((digits.read_digits()[0].flatten(1),), 1100, 300)
-    return Task(_Autoencoder(), *parts, {"error": 5.0, "kl": 15.0}, (0.003, 0.01, 0.03))
+    parts = split((digits.read_digits()[0].flatten(1),), 1100, 300)
+    return Task(_Autoencoder(), *parts, {"error": 5.0, "kl": 15.0})
 
 
 class _RowReader(nn.Module):
@@ -123,17 +95,12 @@ def transformer(folder: Path | None, seed: int) -> Task:
     torch.manual_seed(seed)
     train, *rest = _overlaid_digits()
     objectives = digits.DigitLosses(_RowReader(), digits.NAMES)
-    return Task(objectives, minibatches(train, 64), *rest, DIGITS_REFERENCE, (0.01, 0.02, 0.04))
-
-
-def _half_size_mnist(folder: Path | None) -> Rows:
-    images, labels = read_mnist(folder)
-    return F.avg_pool2d(images, 2), labels
+    return Task(objectives, minibatches(train, 64), *rest, DIGITS_REFERENCE)
 
 
 def cnn(folder: Path | None, seed: int) -> Task:
     torch.manual_seed(seed)
-    parts = _split(_half_size_mnist(folder), 7000, 1000)
+    parts = split(read_half_size_mnist(folder), 7000, 1000)
     train, *rest = (digits.overlay(*part, shift=4) for part in parts)
     net = nn.Sequential(
         *(nn.Conv2d(1, 12, 3), nn.BatchNorm2d(12), nn.ReLU(), nn.MaxPool2d(2)),
@@ -142,7 +109,7 @@ def cnn(folder: Path | None, seed: int) -> Task:
         *(nn.Dropout(0.2), nn.Linear(48, 20)),
     )
     objectives, loader = digits.DigitLosses(net, digits.NAMES), minibatches(train, 64)
-    return Task(objectives, loader, *rest, DIGITS_REFERENCE, (0.005, 0.01, 0.02), 25.0)
+    return Task(objectives, loader, *rest, DIGITS_REFERENCE, seconds=25.0)
 
 
 def _squared_errors(net: nn.Module, x: Tensor, y: Tensor) -> dict[str, Tensor]:
@@ -153,7 +120,7 @@ def _squared_errors(net: nn.Module, x: Tensor, y: Tensor) -> dict[str, Tensor]:
 def regression(folder: Path | None, seed: int) -> Task:
     """From the upper half of a digit, predict the ink in six blocks of its lower half."""
     torch.manual_seed(seed)
-    images = _half_size_mnist(folder)[0]
+    images = read_half_size_mnist(folder)[0]
     ink = F.avg_pool2d(images[..., 7:13, 2:11], 3).flatten(1)
     columns = images[..., :7, :].flatten(1), (ink - ink.mean(0)) / ink.std(0)
     net = nn.Sequential(
@@ -161,8 +128,8 @@ def regression(folder: Path | None, seed: int) -> Task:
     )
     # Predicting the mean costs 1.
     reference = {f"block {j}": 1.0 for j in range(6)}
-    parts = _split(columns, 4000, 1500)
-    return Task(Objectives(net, _squared_errors), *parts, reference, (0.003, 0.01, 0.03))
+    parts = split(columns, 4000, 1500)
+    return Task(Objectives(net, _squared_errors), *parts, reference)
 
 
 TASKS: dict[str, Callable[[Path | None, int], Task]] = {
@@ -174,4 +141,9 @@ TASKS: dict[str, Callable[[Path | None, int], Task]] = {
     "transformer": transformer,
     "cnn": cnn,
     "regression": regression,
+    "codec": codec,
+    "sparse": sparse,
+    "robust": robust,
+    "forget": forget,
+    "minilm": minilm,
 }

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 from torch.utils.data import DataLoader, Sampler, TensorDataset
 
 ADULT = "adult.csv.zip"
@@ -38,6 +39,11 @@ def read_mnist(folder: Path | None) -> tuple[Tensor, Tensor]:
     labels = _read_idx(_find(folder, MNIST_LABELS), header=8)
     order = torch.randperm(len(labels))
     return pixels.view(-1, 1, 28, 28)[order] / 255, labels[order].long()
+
+
+def read_half_size_mnist(folder: Path | None) -> tuple[Tensor, Tensor]:
+    images, labels = read_mnist(folder)
+    return F.avg_pool2d(images, 2), labels
 
 
 def minibatches(columns: tuple[Tensor, ...], batch_size: int) -> DataLoader:

@@ -95,16 +95,20 @@ def adult_minibatch(folder: Path | None, seed: int) -> Task:
     return Task(model, minibatches(train, 256), ADULT_REFERENCE, (0.01, 0.03, 0.1), held_out)
 
 
-def mnist(folder: Path | None, seed: int) -> Task:
-    torch.manual_seed(seed)
-    # Split before overlaying, so that no held-out digit appears in a training image.
-    train, held_out = (digits.overlay(*part, shift=8) for part in _split(read_mnist(folder)))
-    lenet = nn.Sequential(
+def lenet() -> nn.Module:
+    """It reads two MNIST digits that are overlaid with a shift of 8."""
+    return nn.Sequential(
         *(nn.Conv2d(1, 10, 9), nn.MaxPool2d(2), nn.ReLU()),
         *(nn.Conv2d(10, 20, 5), nn.MaxPool2d(2), nn.ReLU()),
         *(nn.Flatten(), nn.Linear(500, 50), nn.ReLU(), nn.Linear(50, 20)),
     )
-    model = digits.DigitLosses(lenet, digits.NAMES)
+
+
+def mnist(folder: Path | None, seed: int) -> Task:
+    torch.manual_seed(seed)
+    # Split before overlaying, so that no held-out digit appears in a training image.
+    train, held_out = (digits.overlay(*part, shift=8) for part in _split(read_mnist(folder)))
+    model = digits.DigitLosses(lenet(), digits.NAMES)
     loader = minibatches(train, 64)
     return Task(model, loader, DIGITS_REFERENCE, (0.005, 0.01, 0.02), held_out, seconds=30.0)
 

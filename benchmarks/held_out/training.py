@@ -1,0 +1,102 @@
+"""How every peer trains: AdamW or SOAP, with averaged weights that are checked on the way."""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from benchmarks.held_out.task import Task
+from benchmarks.networks.baselines import BETAS
+from benchmarks.networks.data import minibatches
+
+State = dict[str, Tensor]
+Clock = Callable[[], float]
+Loss = Callable[[Tensor], Tensor]
+"""Of some models' values `[count, m]`, in units of the reference."""
+
+# The running mean of the weights spans a fifth of the steps so far, and at most a hundred.
+_SPAN_PARTS, _LONGEST_SPAN = 5, 100
+_WARM_UP = 10
+_STATISTICS_ROWS = 1024
+
+
+def _adamw(parameters: Iterable[Tensor], rate: float) -> torch.optim.Optimizer:
+    return torch.optim.AdamW(parameters, rate, betas=BETAS, fused=True)
+
+
+def _soap(parameters: Iterable[Tensor], rate: float) -> torch.optim.Optimizer:
+    from pytorch_optimizer import SOAP
+
+    return SOAP(parameters, rate, max_precondition_dim=256)
+
+
+OPTIMIZERS = {"AdamW": _adamw, "SOAP": _soap}
+
+
+class Setting(NamedTuple):
+    optimizer: str
+    rate: float
+
+
+class Checks(NamedTuple):
+    states: list[State]
+    values: Tensor
+    """On the validation rows and in units of the reference, `[len(states), m]`."""
+
+
+class Trainer:
+    def __init__(self, task: Task, setting: Setting, clock: Clock) -> None:
+        self._task, self._setting, self._clock = task, setting, clock
+        self._batches, self._began = _endless_batches(task), clock()
+        self._reference = torch.tensor(list(task.reference.values()))
+
+    def train(self, starts: Sequence[State], loss: Loss, until: float, checks: int) -> Checks:
+        """Train models together `until` that share of the task's time is gone."""
+        models = nn.ModuleList(copy.deepcopy(self._task.objectives) for _ in starts)
+        for model, start in zip(models, starts, strict=True):
+            model.load_state_dict(start)
+        means, (name, rate) = copy.deepcopy(models), self._setting
+        optimizer = OPTIMIZERS[name](models.parameters(), rate)
+        latest, averaged = ([x.detach() for x in part.parameters()] for part in (models, means))
+        began, end = self._clock(), self._began + until * self._task.seconds
+        states, values, steps = [], [], 0
+        for check in range(1, checks + 1):
+            while self._clock() < began + (end - began) * check / checks:
+                steps += 1
+                optimizer.param_groups[0]["lr"] = rate * min(steps / _WARM_UP, 1)
+                optimizer.zero_grad()
+                loss(self._measure(models, next(self._batches))).backward()
+                optimizer.step()
+                share = max(_SPAN_PARTS / (steps + _SPAN_PARTS - 1), 1 / _LONGEST_SPAN)
+                torch._foreach_lerp_(averaged, latest, share)
+            with torch.no_grad():
+                self._fit_statistics(means)
+                values.append(self._measure(means.eval(), self._task.validation))
+            states += [copy.deepcopy(mean.state_dict()) for mean in means]
+        return Checks(states, torch.cat(values).nan_to_num(1e9))
+
+    def _measure(self, models: nn.ModuleList, batch: Sequence[Tensor]) -> Tensor:
+        rows = [torch.stack(list(model(*batch).values())) for model in models]
+        return torch.stack(rows) / self._reference
+
+    def _fit_statistics(self, means: nn.ModuleList) -> None:
+        """Averaged weights never ran, so their batch norms have yet to see any data."""
+        norms = [part for part in means.modules() if isinstance(part, _BatchNorm)]
+        for norm in norms:
+            norm.reset_running_stats()
+            norm.momentum = None
+        rows = 0
+        while norms and rows < _STATISTICS_ROWS:
+            self._measure(means.train(), batch := next(self._batches))
+            rows += len(batch[0])
+
+
+def _endless_batches(task: Task) -> Iterator[Sequence[Tensor]]:
+    rows = task.train
+    loader = minibatches(rows, task.batch_size) if isinstance(rows, tuple) else rows
+    while True:
+        # A last batch of a few rows may lack a group, and is of no use to BatchNorm.
+        yield from (batch for batch in loader if len(batch[0]) >= 16)
