@@ -61,7 +61,7 @@ class DeterministicSearch(Search):
             if self._widens and self._reference is not None:
                 region = region.towards(self._reference)
             for _, outcome in rounds:
-                known = outcome.found.offer(known, pool, region) if outcome.found else known
+                known = outcome.found.offer(known, pool, region)
                 search = search._replace(carryover=outcome.carryover)
             state = replace(state, region=region.fitted(pool.values[known]), search=search)
         super().begin(state, rng)

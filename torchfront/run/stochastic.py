@@ -33,13 +33,12 @@ class StochasticSearch(Search):
         self._advance = _ADVANCE * self._trainer.dispatcher.costs.step_evaluations
 
     def begin(self, state: State, rng: np.random.Generator) -> None:
-        known = (
-            state.validation if self._early_stopping else state.pool.archive(state.history.front)
-        )
+        early, front = self._early_stopping, state.history.front
+        known = state.validation if early else state.pool.archive(front)
         assert known is not None
         self._known, self._used = known, self._budget.used
         # However short the run, the training front gets a member that was trained.
-        self._first = self._early_stopping and state.step == 0
+        self._first = early and state.step == 0
         super().begin(self._trainer.begin(state, known, self._first, rng), rng)
 
     @property

@@ -8,12 +8,12 @@ from ..base.arrays import Floats
 from ..models.norms import Refit
 from ..search.stochastic.costs import Costs
 from ..search.stochastic.dispatch import Dispatcher
-from ..search.stochastic.origin import find_origin
+from ..search.stochastic.origin import Origin, find_origin
 from ..search.stochastic.pilot import Pilot
 from ..search.stochastic.plan import Plan
 from ..search.stochastic.prices import spreads
 from ..search.stochastic.scout import Scout
-from ..sets.member import Archive
+from ..sets.member import Archive, Member
 from .parts import Parts
 from .state import State
 
@@ -24,12 +24,8 @@ _REFIT_SEED = 2**31
 class Trainer:
     def __init__(self, parts: Parts, early_stopping: bool, reference: Floats | None) -> None:
         function, data, layout = parts.function, parts.data, parts.function.layout
-        self._function, self._data, self._box, self._budget = (
-            function,
-            data,
-            parts.box,
-            parts.budget,
-        )
+        self._function, self._data, self._box = function, data, parts.box
+        self._budget, self._ranks = parts.budget, parts.ranks
         self._judge = parts.validator if parts.validator and early_stopping else parts.evaluator
         costs = Costs(function, data, parts.evaluator, self._judge)
         scout = Scout(function, data, self._judge, parts.box, parts.budget)
@@ -60,14 +56,20 @@ class Trainer:
         """Take the origin from the most central member, which calibration may replace."""
         places = known.values.argsort(0).argsort(0)
         centre = known.rows(places.max(1).argmin(keepdims=True))
-        (member,), function = centre.members, self._function
-        origin = find_origin(function, member, self._data.first_of_training(), self._box)
-        # Scouts are scored on buffers that fit the data, so what they are compared with must be.
-        if origin.point is not member.point or function.written:
-            moved = Refit(function, self._data).apart(
-                member._replace(point=origin.point), seed=_REFIT_SEED
-            )
-            if finite := self._judge.score([moved], counted=False).front():
-                known, centre = known.without(centre).merge(finite), finite
-        units = spreads(function.outputs.constraints, centre.constraints[0])
+        (member,) = centre.members
+        origin, moved = self._ranks.lead(lambda: self._calibrated(member), member.point.device)
+        if moved and (finite := self._judge.score([moved], counted=False).front()):
+            known, centre = known.without(centre).merge(finite), finite
+        units = spreads(self._function.outputs.constraints, centre.constraints[0])
         return Plan.start(known, centre, origin, units)
+
+    def _calibrated(self, member: Member) -> tuple[Origin, Member | None]:
+        """Return the origin, and the member there unless that is the same as ``member``.
+
+        Scouts are scored on buffers that fit the data, so what they are compared with must be too.
+        """
+        origin = find_origin(self._function, member, self._data.first_of_training(), self._box)
+        if origin.point is member.point and not self._function.written:
+            return origin, None
+        moved = member._replace(point=origin.point)
+        return origin, Refit(self._function, self._data).apart(moved, _REFIT_SEED)

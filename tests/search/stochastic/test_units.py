@@ -65,6 +65,17 @@ def test_units_hardly_change_the_quality(change, losses, seed):
     assert quality(losses, seed, **CHANGES[change]) > 0.95 * plain
 
 
-def test_nor_do_they_without_early_stopping():
+def test_objectives_that_fail_far_from_the_start_still_train():
+    def picky(net, x, y):
+        if (predictions := net(x)).abs().max() > 30:
+            raise ValueError("out of range")
+        return 1000 + (predictions - y).square().mean(0)
+
+    x = torch.randn(200, 2)
+    front = FPD_NMT(Objectives(nn.Linear(2, 2), picky), data=(x, x), batch_size=50).run(1)
+    assert front.values.amin(0).max() < 1000.05
+
+
+def test_units_hardly_matter_without_early_stopping_either():
     plain = quality(error_and_gap, 2, early=False)
     assert quality(error_and_gap, 2, targets=(1e5, 1e5), early=False) > 0.96 * plain > 0.77

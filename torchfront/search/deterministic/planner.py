@@ -118,9 +118,9 @@ class Planner:
         launch = self._launcher.launch(kinds, effort.turn(kinds), self._origin(self._members))
         seed = int(self._rng.integers(2**31))
         outcome = self._scouts.scout(launch, allowance, self._carryover, seed)
-        if outcome is None or (found := outcome.found) is None:
+        if outcome is None:
             return candidates
-        self._carryover = outcome.carryover
+        found, self._carryover = outcome.found, outcome.carryover
         costs = outcome.costs + overheads[kinds] + _PLACE_COST * allowance
         for kind in map(Kind, set(kinds.tolist())):
             gain = self._gain(found.values[kinds[found.scout] == kind])

@@ -1,4 +1,4 @@
-"""What full-batch and minibatch scouts have in common."""
+"""What full-batch scouts with and without constraints have in common."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, Self
@@ -38,7 +38,7 @@ class Launch(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    found: ScoutPoints | None
+    found: ScoutPoints
     path: Floats
     """The values along the scouts' ways, ``[T, S, m]``."""
     costs: Floats

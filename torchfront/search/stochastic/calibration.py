@@ -81,7 +81,7 @@ class Calibration:
             vectors = [i for i, x in enumerate(self._split(slopes)) if x.ndim < 2 and x.any()]
             if vectors and float(effects.abs().max()) < _NUMB * value:
                 trial = point + self._to_zero(value, slopes, vectors[-1:])
-                if _fell(values, found := self._values(trial), _WHOLE_GAIN)[j]:
+                if _fell(values, found := self._trial(probe, trial), _WHOLE_GAIN)[j]:
                     point, values = trial, found
         return probe if point is probe.point else self.probe(point, probe.factors)
 
@@ -96,7 +96,7 @@ class Calibration:
                 size = float(vector_norm(step) / vector_norm(scales * (step != 0)))
                 if not size > _FAR:
                     continue
-                found = [self._values(probe.point + length * step)[j] for length in _LENGTHS]
+                found = [self._trial(probe, probe.point + length * step)[j] for length in _LENGTHS]
                 best = int(np.fmin(found, np.inf).argmin())
                 factor = _LENGTHS[best] * size
                 if factor > _FAR and found[best] < (1 - _FAR_GAIN) * value:
@@ -111,12 +111,18 @@ class Calibration:
             self._function.bind_buffers(self._buffers)
             return to_host(self._loop.values(point[None], self._batch.copy())[0])
 
+    def _trial(self, probe: Probe, point: Tensor) -> Floats:
+        try:
+            return self._values(point)
+        except Exception:  # The objectives need not be defined that far from the start.
+            return np.full_like(probe.values, np.nan)
+
     def _pays(self, probe: Probe, factors: Tensor) -> bool:
         """A penalty falls with any shrinking, so every objective that it affects must fall."""
         affected = to_host((probe.jacobian * (factors - 1)).abs().sum(1)) > 0
         if not affected.any():
             return False
-        fell = _fell(probe.values, self._values(probe.point * factors), _MOVE_GAIN)
+        fell = _fell(probe.values, self._trial(probe, probe.point * factors), _MOVE_GAIN)
         return bool(fell[affected].all())
 
     def _large_inputs(self, probe: Probe) -> Tensor:

@@ -91,7 +91,7 @@ class Planner:
         self._last |= steps < sum(work[part:]) + _LEAST_LEFT[part] * sum(work)
         if not self._last:
             return 1.0
-        if not work[part:-1]:
+        if part == len(work) - 1:  # Blends cost no training steps.
             return min(in_time / work.blends, 1 + _LEAST_LEFT[0])
         # The trunk may overtake any front, however full it is now.
         thin = part == 0 or len(self._inside(dispatcher.front)) < _FULL
@@ -134,9 +134,8 @@ class Planner:
         def send(goals: Indices, firsts: Mask, steps: float) -> None:
             launches = []
             for goal, first in zip(goals.tolist(), firsts, strict=True):
-                rates = plan.rates.scaled(
-                    step=1 if first else _SLOWEST_BRANCH ** self._rng.random()
-                )
+                slower = 1 if first else _SLOWEST_BRANCH ** self._rng.random()
+                rates = plan.rates.scaled(step=slower)
                 length = steps * (_FIRST_VISIT if first and goal < m and not self._last else 1)
                 launches.append(dispatcher.launch(self._aim(goal, region, first), rates, length))
             before, found = dispatcher.front.values, dispatcher.send(launches)

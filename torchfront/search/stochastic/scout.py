@@ -128,10 +128,9 @@ class _Level:
         m = self._aim.target.shape[1]
         weights = self._aim(level[None, :m])[1][0]
         if len(level) > m:
-            rest = (
-                self._prices(level[m:], weights @ self._ranges) if self._prices else 0 * level[m:]
-            )
-            weights = np.concatenate([weights, rest])
+            pull, elements = weights @ self._ranges, level[m:]
+            prices = self._prices(elements, pull) if self._prices else np.zeros_like(elements)
+            weights = np.concatenate([weights, prices])
         return weights * defined
 
     def correct(self, values: Floats) -> None:
