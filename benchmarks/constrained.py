@@ -1,6 +1,6 @@
 """Constrained problems against NSGA-II and cvxpy: python -m benchmarks.constrained
 
-MW1 to MW4 are by Ma and Wang (2019). All ten are stated as pymoo states them.
+MW1 to MW7 are by Ma and Wang (2019). All problems are stated as pymoo states them.
 """
 
 import argparse
@@ -86,21 +86,23 @@ def mw1(x: Tensor) -> Outputs:
     return [a, b], [a + b - 1 - _wave(a, b, 2) ** 8 / 2]
 
 
-def mw2(x: Tensor) -> Outputs:
+def _multimodal_distance(x: Tensor) -> Tensor:
     n = x.shape[-1]
     z = 1 - (-10 * (x[..., 1:] - torch.arange(1, n).double() / n).square()).exp()
-    a, b = (
-        x[..., 0],
-        1 + (z.square() / (10 * n) + 1.5 - 1.5 * (2 * pi * z).cos()).sum(-1) - x[..., 0],
-    )
+    return 1 + (z.square() / (10 * n) + 1.5 - 1.5 * (2 * pi * z).cos()).sum(-1)
+
+
+def _linked_distance(x: Tensor) -> Tensor:
+    return 1 + 2 * (x[..., 1:] + (x[..., :-1] - 0.5) ** 2 - 1).square().sum(-1)
+
+
+def mw2(x: Tensor) -> Outputs:
+    a, b = x[..., 0], _multimodal_distance(x) - x[..., 0]
     return [a, b], [a + b - 1 - _wave(a, b, 3) ** 8 / 2]
 
 
 def mw3(x: Tensor) -> Outputs:
-    a, b = (
-        x[..., 0],
-        1 + 2 * (x[..., 1:] + (x[..., :-1] - 0.5) ** 2 - 1).square().sum(-1) - x[..., 0],
-    )
+    a, b = x[..., 0], _linked_distance(x) - x[..., 0]
     wave = _wave(a, b, 0.75)
     return [a, b], [a + b - 1.05 - 0.45 * wave**6, 0.85 - a - b + 0.3 * wave**2]
 
@@ -111,8 +113,34 @@ def mw4(x: Tensor) -> Outputs:
     return objectives, [total - 1 - 0.4 * (2.5 * pi * total * (2 * p - 1)).sin() ** 8]
 
 
+def _on_arc(x: Tensor, distance: Tensor, radius: float = 1.0) -> tuple[list[Tensor], Tensor]:
+    """Return the objectives, and their angle."""
+    along, across = x[..., 0], (radius * radius - x[..., 0].square()).sqrt()
+    return [distance * along, distance * across], torch.atan2(across, along)
+
+
+def mw5(x: Tensor) -> Outputs:
+    objectives, angle = _on_arc(x, distance := _biased_distance(x, 2))
+    square, ripple = distance.square(), (6 * (pi / 2 - 2 * (angle - pi / 4).abs()) ** 3).sin()
+    outer = square - (1.7 - 0.2 * (2 * angle).sin()) ** 2
+    return objectives, [outer, (1 + ripple / 2) ** 2 - square, (1 - 0.45 * ripple) ** 2 - square]
+
+
+def mw6(x: Tensor) -> Outputs:
+    (a, b), angle = _on_arc(x, _multimodal_distance(x), 1.1)
+    bulge = (6 * angle**4).cos() ** 10
+    return [a, b], [(a / (1 + 0.15 * bulge)) ** 2 + (b / (1 + 0.75 * bulge)) ** 2 - 1]
+
+
+def mw7(x: Tensor) -> Outputs:
+    objectives, angle = _on_arc(x, distance := _linked_distance(x))
+    square, ripple = distance.square(), (4 * angle).sin() ** 8
+    return objectives, [square - (1.2 + 0.4 * ripple**2) ** 2, (1.15 - 0.2 * ripple) ** 2 - square]
+
+
+_MW = (mw1, mw2, mw3, mw4, mw5, mw6, mw7)
 PROBLEMS: dict[str, Callable[[Tensor], Outputs]] = {
-    f.__name__: f for f in (bnh, srn, tnk, osy, welded_beam, truss2d, mw1, mw2, mw3, mw4)
+    f.__name__: f for f in (bnh, srn, tnk, osy, welded_beam, truss2d, *_MW)
 }
 _warm_up_once = cache(warm_up)
 

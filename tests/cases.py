@@ -64,6 +64,12 @@ def seeded_run(case, **options):
     return FPD_NMT(TwoTargets(net), data=data, max_points=20, **options)
 
 
+def is_stochastic(optimizer):
+    """Make a step, and say whether stochastic scouts took it."""
+    optimizer.step()
+    return optimizer.state_dict()["plan"] is not None
+
+
 def weakly_dominates(a, b):
     """Return the table whose entry i, j says that a[i] <= b[j] in every objective."""
     return (np.asarray(a)[:, None] <= np.asarray(b)[None]).all(2)

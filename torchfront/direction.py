@@ -55,7 +55,7 @@ def descent_direction(
         rows = slice(start, start + size)
         dual = stationarity(jacobian[rows], x[rows], box, solver)
         usable = dual.theta.isfinite()
-        found = descent(jacobian[rows], dual.weights, x[rows].double(), box).directions
+        found, _ = descent(jacobian[rows], dual.weights, x[rows].double(), box, jacobian.shape[1])
         directions[rows], theta[rows] = found.masked_fill(~usable[:, None], 0), dual.theta
         if (open_gaps := (usable & ~dual.certified).nonzero()[:, 0] + start).numel():
             message = f"the duality gap of members {open_gaps.tolist()} did not close"

@@ -44,6 +44,7 @@ from .run.unmoved import unmoved
 from .run.validation import overfitting
 from .sets.member import Archive
 from .setup.assembly import assemble
+from .setup.published import Published
 from .setup.resume import resume
 from .setup.sources import Sources, validation_share
 
@@ -129,52 +130,21 @@ class FPD:
             # A script that only calls step() still gets its last front drawn.
             weakref.finalize(self, self._log.close)
 
-    @classmethod
-    def as_published(
-        cls,
-        objectives: ObjectiveFunction,
-        *,
-        x0: Points | None = None,
-        init: Init | None = None,
-        data: Batches | None = None,
-        validation: Batches | float | None = None,
-        early_stopping: bool = False,
-        batch_size: int | None = None,
-        bounds: Bounds | None = None,
-        constraints: ConstraintLimits | None = None,
-        constraint_tolerance: Tolerance = 1e-6,
-        maximize: Names | None = None,
-        reference: PerObjective | None = None,
-        alpha0: float = 1.0,
-        delta: float = 0.5,
-        gamma: float = 1e-4,
-        sigma: Sigma = 1e-7,
-        crowding_quantile: float = 0.95,
-        all_subsets: bool = False,
-        wave_size: int | None = 1,
-        max_points: int | None = None,
-        search: Literal["auto"] | None = None,
-        solver: SolverName | None = None,
-        evaluator: EvaluatorName = "auto",
-        log_dir: PathLike | None = None,
-        seed: int = 0,
-        distributed: bool = False,
-    ) -> Self:
-        """Build the paper's algorithm: no search, no cap, and one member at a time.
-
-        The arguments are those of :class:`FPD_NMT`, less ``memory``.
-        """
-        return cls(objectives, **_changed_options(locals()))
+    as_published = Published()
 
     @property
     def front(self) -> Front:
         """The result so far: ``validation_front`` with early stopping, else ``training_front``."""
-        return self._export(self._result)
+        return self._export(self._state.result)
 
     @property
     def closest(self) -> Front | None:
         """While no feasible point is known, the one that misses its limits least; else None."""
-        return None if (result := self._result).feasible else self._export(result, feasible=False)
+        return (
+            None
+            if (result := self._state.result).feasible
+            else self._export(result, feasible=False)
+        )
 
     @property
     def training_front(self) -> Front:
@@ -305,7 +275,7 @@ class FPD:
     def _advance(self) -> StepReport:
         self._state, report = self._step(self._state)
         if self._log:
-            self._log.log(report, Snapshot.of(self._state, self._settings.early_stopping))
+            self._log.log(report, Snapshot.of(self._state))
         if self._watching_overfit and (lost := overfitting(self._state)):
             self._watching_overfit = False
             warn(lost)
@@ -313,8 +283,8 @@ class FPD:
 
     @without_autocast()
     def _warn_if_unmoved(self, reason: StopReason) -> None:
-        start, early = self._unwarned_start, self._settings.early_stopping
-        if start is not None and (said := unmoved(self._parts, start, self._result, reason, early)):
+        start = self._unwarned_start
+        if start is not None and (said := unmoved(self._parts, start, self._state, reason)):
             self._unwarned_start = None
             warn(said)
 
@@ -328,7 +298,8 @@ class FPD:
             limits.renew(self._state)
         reason = limits.reached(self._state)
         stationary = report.stationarity >= -self._settings.sigma_at(report.step - 1)
-        return StopReason.CONVERGED if reason is StopReason.STALLED and stationary else reason
+        converged = reason is StopReason.STALLED and stationary and self._step.stall.exact
+        return StopReason.CONVERGED if converged else reason
 
     def _checkpoint(self, path: PathLike | None) -> float:
         if path is not None:
@@ -351,20 +322,13 @@ class FPD:
         if self._log:
             self._log.close(draw=False)
 
-    @property
-    def _result(self) -> Archive:
-        state = self._state
-        if self._settings.early_stopping and state.validation:
-            return state.validation
-        return state.pool.archive(state.history.front)
-
     def _export(self, archive: Archive, feasible: bool = True) -> Front:
         function, outputs = self._parts.function, self._outputs
         if feasible and not archive.feasible:
-            if self._result.feasible:
+            if self._state.result.feasible:
                 raise ValueError("no feasible member has been scored on the training data yet")
-            rows = " on the validation rows" if self._settings.early_stopping else ""
-            misses = outputs.constraints.failures(self._result.constraints[0])
+            rows = " on the validation rows" if self._state.early_stopping else ""
+            misses = outputs.constraints.failures(self._state.result.constraints[0])
             raise ValueError(
                 f"no feasible point is known{rows}. At the closest, which is optimizer.closest, "
                 f"{misses}; run longer, or relax constraints= or constraint_tolerance="
@@ -470,62 +434,8 @@ class FPD_NMT(FPD):
         seed: int = 0,
         distributed: bool = False,
     ) -> None:
-        options = _changed_options(locals())
-        self._memory = options.pop("memory", memory)
-        super().__init__(objectives, **options)
+        options = {k: x for k, x in locals().items() if k in FPD.__init__.__annotations__}
+        self._memory = memory
+        super().__init__(**options)
 
-    @classmethod
-    def as_published(
-        cls,
-        objectives: ObjectiveFunction,
-        *,
-        x0: Points | None = None,
-        init: Init | None = None,
-        data: Batches | None = None,
-        validation: Batches | float | None = None,
-        early_stopping: bool = False,
-        batch_size: int | None = None,
-        bounds: Bounds | None = None,
-        constraints: ConstraintLimits | None = None,
-        constraint_tolerance: Tolerance = 1e-6,
-        maximize: Names | None = None,
-        reference: PerObjective | None = None,
-        memory: int = 4,
-        alpha0: float = 1.0,
-        delta: float = 0.5,
-        gamma: float = 1e-4,
-        sigma: Sigma = 1e-7,
-        crowding_quantile: float = 0.95,
-        all_subsets: bool = False,
-        wave_size: int | None = 1,
-        max_points: int | None = None,
-        search: Literal["auto"] | None = None,
-        solver: SolverName | None = None,
-        evaluator: EvaluatorName = "auto",
-        log_dir: PathLike | None = None,
-        seed: int = 0,
-        distributed: bool = False,
-    ) -> Self:
-        """Build the paper's algorithm: no search, no cap, and one member at a time.
-
-        The arguments are those of :class:`FPD_NMT`, with other defaults for ``wave_size``,
-        ``max_points`` and ``search``.
-        """
-        return cls(objectives, **_changed_options(locals()))
-
-
-def _changed_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the keywords among a call's ``arguments`` that are not at the constructor's default.
-
-    A subclass is then free to set the others.
-    """
-    defaults = FPD_NMT.__init__.__kwdefaults__ or {}
-    return {
-        name: arguments[name]
-        for name, default in defaults.items()
-        if name in arguments and not _is_default(arguments[name], default)
-    }
-
-
-def _is_default(value: object, default: object) -> bool:
-    return type(value) is type(default) and value == default
+    as_published = Published()

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.cases import TwoTargets, bowls, regression
+from tests.cases import TwoTargets, bowls, is_stochastic, regression
 from torchfront import FPD_NMT, Front, Objectives
 
 
@@ -108,7 +108,7 @@ def bent(bend, *more):
 def test_a_straight_through_estimator_is_trained_by_stochastic_scouts(step, rows):
     model = bent(lambda x: x + (step(x) - x).detach())
     optimizer = FPD_NMT(model, data=regression(rows))
-    assert optimizer.step().processed == 0
+    assert is_stochastic(optimizer)
     assert optimizer.front.values.amin(0).max() < 0.8
     with pytest.warns(UserWarning, match="is not the slope of its values"):
         FPD_NMT(model, data=regression(rows), search=None)

@@ -297,6 +297,26 @@ def test_a_format_2_checkpoint_in_a_box_keeps_its_reference():
     assert optimizer.reference == {"left": 3, "right": 3}
 
 
+@pytest.mark.parametrize(
+    ("name", "options"), [("steps", {"search": None}), ("scouts", {"batch_size": 4})]
+)
+def test_a_format_2_checkpoint_with_constraints_goes_on(name, options):
+    def outputs(w, x, y):
+        return *((x @ w)[:, None] - y).square().mean(0), w.sum()
+
+    options |= {"data": fixture_data(), "constraints": {"f3": (None, 0.5)}, "max_points": 5}
+    optimizer = FPD_NMT(outputs, x0=torch.zeros(3), **options)
+    optimizer.load(path := DATA / f"checkpoint-2-constrained-{name}.pt")
+    saved, reference = torch.load(path, weights_only=True), optimizer.reference
+    assert sorted(optimizer.front.points.tolist()) == sorted(
+        saved["points"][saved["fronts"][-1]].tolist()
+    )
+    volume, report = optimizer.front.hypervolume(reference), optimizer.step()
+    assert report.hypervolume > volume
+    assert report.processed > 0 >= report.stationarity
+    assert optimizer.front.constraints["f3"].max() <= 0.5 + 1e-6
+
+
 def test_format_3_checkpoints_still_open_and_go_on():
     optimizer = FPD_NMT(fixture_model(), data=fixture_data(), validation=0.25, early_stopping=True)
     optimizer.load(path := DATA / "checkpoint-3.pt")

@@ -51,10 +51,40 @@ def test_a_nonlinear_equality_matches_its_closed_form(dtype):
     assert_quarter_circle(front, error=1e-6)
 
 
-def test_the_papers_steps_alone_are_projected():
+def test_the_papers_steps_alone_follow_an_equality():
     optimizer = on_ring(limits=(1, 1), search=None)
-    assert np.isnan(optimizer.step().stationarity)
+    assert optimizer.step().stationarity == pytest.approx(0, abs=1e-7)
     assert_quarter_circle(optimizer.run(5))
+
+
+def in_ball(x):
+    return x[..., 0], x[..., 1], x.square().sum(-1)
+
+
+def test_the_papers_steps_alone_follow_a_curved_boundary(solver):
+    options = {"constraints": {"f3": (None, 1)}, "search": None, "solver": solver}
+    optimizer, reports = FPD_NMT(in_ball, x0=[0.1, 0.3, 0.5, -0.2], **options), []
+    front = optimizer.run(12, callback=reports.append)
+    assert reports[0].stationarity < -0.1 < -1e-3 < reports[-1].stationarity
+    assert (front.points.norm(dim=1) > 1 - 1e-6).sum() >= 15
+    assert (front.values.norm(dim=1) - 1).abs().max() < 1e-3
+    assert front.values.amin(0).max() < -0.999
+
+
+@pytest.mark.parametrize("search", [None, "auto"])
+def test_a_run_converges_at_a_kkt_point(search):
+    def outputs(x):
+        """Both objectives are least at the vertex of the 40 limits, where no gradient is 0."""
+        return (x - 2).square().sum(-1), -x.sum(-1), x + x**3
+
+    options = {
+        "constraints": {"f3": (None, [2] * 3 + [100] * 37)},
+        "bounds": (0, [3] * 3 + [1] * 37),
+    }
+    optimizer = FPD_NMT(outputs, x0=np.full(40, 0.5), search=search, max_points=2, **options)
+    front = optimizer.run(60)
+    assert optimizer.stop_reason == "converged"
+    assert (front.points - 1).abs().max() < 1e-5
 
 
 def test_a_matrix_of_limits_is_met_element_by_element():

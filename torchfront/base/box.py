@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .arrays import Indices, from_host
+from .intervals import read_interval
 from .precision import precise
 
 
@@ -23,20 +24,9 @@ class Box:
     @classmethod
     def parse(cls, bounds: Any, like: Tensor, label: str = "bounds") -> "Box":
         """Check a user's ``(lower, upper)`` against the shape, dtype and device of ``like``."""
-        if bounds is None:
-            bounds = (None, None)
-        if isinstance(bounds, str | dict) or not hasattr(bounds, "__len__") or len(bounds) != 2:
-            raise ValueError(f"{label} must be a pair (lower, upper), got {bounds!r}")
-        lower = _side(bounds[0], -torch.inf, like, f"the lower side of {label}")
-        upper = _side(bounds[1], torch.inf, like, f"the upper side of {label}")
-        empty = (lower > upper) | (lower == torch.inf) | (upper == -torch.inf)
-        if empty.any():
-            i = int(empty.nonzero()[0])
-            raise ValueError(
-                f"{label} are crossed: variable {i} has lower bound {lower[i]:g} "
-                f"and upper bound {upper[i]:g}"
-            )
-        return cls(lower, upper)
+        pair = (None, None) if bounds is None else bounds
+        sides = read_interval(pair, like.shape, label, broadcasts=False)
+        return cls(*(side.to(like.dtype).to(like.device) for side in sides))
 
     @cached_property
     def is_open(self) -> bool:
@@ -95,22 +85,3 @@ class Box:
                 f"{label} is outside the bounds: variable {i} of point {row} is "
                 f"{points[row, i]:g}, not in [{self.lower[i]:g}, {self.upper[i]:g}]"
             )
-
-
-def _side(side: Any, default: float, like: Tensor, label: str) -> Tensor:
-    if isinstance(side, list | tuple):
-        side = [default if bound is None else bound for bound in side]
-    try:
-        tensor = torch.as_tensor(
-            default if side is None else side, dtype=like.dtype, device=like.device
-        )
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{label} must be None, a number or numbers, got {side!r}") from error
-    if tensor.ndim > 0 and tensor.shape != like.shape:
-        raise ValueError(
-            f"{label} must be a scalar or have shape {list(like.shape)}, "
-            f"got shape {list(tensor.shape)}"
-        )
-    if tensor.isnan().any():
-        raise ValueError(f"{label} holds NaN; use None or infinity for an open side")
-    return tensor.detach().expand(like.shape).flatten().clone()

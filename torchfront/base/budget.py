@@ -58,6 +58,10 @@ class Budget:
         return self._limit - self._used
 
     @property
+    def deadline(self) -> float:
+        return self._deadline
+
+    @property
     def scarce(self) -> bool:
         """Whether so few evaluations are left that they matter more than the time of a call."""
         return self.left < _PLENTY

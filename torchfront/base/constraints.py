@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import torch
 
-from .arrays import Floats, to_host
+from .arrays import Floats, Indices, to_host
+from .intervals import read_interval
 from .settings import plain, require_number
 
 Shapes = dict[str, tuple[int, ...]]
@@ -18,6 +18,8 @@ DEFAULT_TOLERANCE = 1e-6
 _ROUNDING = 3e-7
 # Of an equality's tolerance. The rest is for the rounding of a later measurement.
 _STRICT = 0.5
+MOST_LINEARISED = 32
+"""Each element that enters a member's direction problem costs a backward pass."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,12 @@ class Constraints:
             slack = plain(given.get(name, DEFAULT_TOLERANCE))
             expected = "that is finite and at least 0"
             require_number("constraint_tolerance", slack, expected, lambda x: 0 <= x < math.inf)
-            lower, upper = _interval(limits[name], shape, f"constraints[{name!r}]")
+            label = f"constraints[{name!r}]"
+            if math.prod(shape) == 0:
+                raise ValueError(
+                    f"{label} limits an output without elements, of shape {list(shape)}"
+                )
+            lower, upper = map(to_host, read_interval(limits[name], shape, label, broadcasts=True))
             rows.append(np.stack([lower, upper, np.full_like(lower, slack)]))
         return cls(shapes, *np.concatenate(rows, axis=1))
 
@@ -58,11 +65,25 @@ class Constraints:
         return [label for name, shape in self.shapes.items() for label in labels(name, shape)]
 
     @property
+    def magnitudes(self) -> Floats:
+        """The size of each element's larger finite limit."""
+        return np.abs(np.nan_to_num([self.lower, self.upper], posinf=0, neginf=0)).max(0)
+
+    @property
     def targets(self) -> tuple[Floats, Floats]:
         """Limits a little inside the real ones, so that what converges to them ends feasible."""
-        size = np.abs(np.nan_to_num([self.lower, self.upper], posinf=0, neginf=0)).max(0)
-        margin = np.minimum(_ROUNDING * size, (self.upper - self.lower) / 2)
+        margin = np.minimum(_ROUNDING * self.magnitudes, (self.upper - self.lower) / 2)
         return self.lower + margin, self.upper - margin
+
+    def nearest(self, elements: Floats) -> tuple[Indices, Floats]:
+        """Return each row's k elements that are nearest to a limit, ``[N, k]``.
+
+        With them comes how far they may fall and rise, ``[N, 2, k]``, which is negative outside.
+        """
+        lower, upper = self.targets
+        slack = np.stack([elements - lower, upper - elements], axis=1)
+        chosen = np.sort(np.argsort(slack.min(1), axis=1, kind="stable")[:, :MOST_LINEARISED])
+        return chosen, np.take_along_axis(slack, chosen[:, None], axis=2)
 
     def misses(self, elements: Floats, strict: bool = False) -> Floats:
         """Return how far ``elements [N, c]`` lie outside: 0 within the tolerance, inf for NaN.
@@ -110,34 +131,3 @@ class Constraints:
 
 def labels(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}{list(index)}" if shape else name for index in np.ndindex(shape)]
-
-
-def _interval(pair: Any, shape: tuple[int, ...], label: str) -> tuple[Floats, Floats]:
-    if isinstance(pair, str | Mapping) or not hasattr(pair, "__len__") or len(pair) != 2:
-        raise ValueError(f"{label} must be a pair (lower, upper), got {pair!r}")
-    if math.prod(shape) == 0:
-        raise ValueError(f"{label} limits an output without elements, of shape {list(shape)}")
-    lower = _side(pair[0], -np.inf, shape, f"the lower side of {label}")
-    upper = _side(pair[1], np.inf, shape, f"the upper side of {label}")
-    if (empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
-        i = empty.argmax()
-        raise ValueError(f"{label} are crossed: the lower is {lower[i]:g}, the upper {upper[i]:g}")
-    return lower, upper
-
-
-def _side(side: Any, default: float, shape: tuple[int, ...], label: str) -> Floats:
-    if isinstance(side, list | tuple):
-        side = [default if limit is None else limit for limit in side]
-    try:
-        given = default if side is None else side
-        array = to_host(given) if isinstance(given, torch.Tensor) else np.array(given, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{label} must be None, a number or numbers, got {side!r}") from error
-    if np.isnan(array).any():
-        raise ValueError(f"{label} holds NaN; use None or infinity for an open side")
-    try:
-        return np.broadcast_to(array, shape).flatten()
-    except ValueError:
-        raise ValueError(
-            f"{label} has shape {list(array.shape)}, but the output has shape {list(shape)}"
-        ) from None

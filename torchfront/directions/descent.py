@@ -1,4 +1,9 @@
-"""θ and the projected descent directions of equations (2) and (3), for a batch of members."""
+"""θ and the projected descent directions of equations (2) and (3), for a batch of members.
+
+Under constraints a direction must also meet their linearisations, as in Fliege and Vaz (2016), and
+θ is then 0 exactly at a KKT point. The Jacobians ``[N, m + k, n]`` end with the rows of k
+constraints, and ``slack [N, 2, k]`` says how far each may fall and rise.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +12,7 @@ from torch import Tensor
 
 from ..base.box import Box
 from ..base.precision import precise
-from .dual import Dual, clip, combine, slopes, solve_dual
+from .dual import Dual, Room, clip, combine, slopes, solve_dual
 
 _CHUNK_ELEMENTS = 2**21
 
@@ -24,20 +29,41 @@ def chunk_rows(jacobian_size: int) -> int:
     return max(1, _CHUNK_ELEMENTS // jacobian_size)
 
 
-def stationarity(jacobians: Tensor, points: Tensor, box: Box, solver: str) -> Dual:
-    """Solve for each member's θ and λ. θ is NaN where the Jacobian is not finite."""
+def stationarity(
+    jacobians: Tensor, points: Tensor, box: Box, solver: str, slack: Tensor | None = None
+) -> Dual:
+    """Solve for each member's θ and weights. θ is NaN where the Jacobian is not finite."""
     jacobians = precise(jacobians)
     finite = jacobians.isfinite().flatten(1).all(1)
     clean = jacobians.masked_fill(~finite[:, None, None], 0)
-    weights, theta, certified = solve_dual(clean, box.room(points), solver)
+    if slack is None or slack.numel() == 0:
+        weights, theta, certified = solve_dual(clean, clean[:, :0, 0], box.room(points), solver)
+    else:
+        weights, theta, certified = _constrained(clean, slack.to(clean), box.room(points), solver)
     finite &= theta.isfinite()
     return Dual(weights, theta.masked_fill(~finite, torch.nan), certified & finite)
 
 
-def descent(jacobians: Tensor, weights: Tensor, points: Tensor, box: Box) -> Descent:
-    """Rebuild the directions from their dual ``weights [N, m]``."""
+def descent(jacobians: Tensor, weights: Tensor, points: Tensor, box: Box, m: int) -> Descent:
+    """Rebuild the directions from their dual ``weights [N, m + k]``."""
     jacobians = precise(jacobians)
     directions = clip(-combine(weights.to(jacobians.device), jacobians), box.room(points))
-    return Descent(
-        directions.to(points.dtype).to(points.device), slopes(jacobians, directions).amax(1)
+    steepest = slopes(jacobians[:, :m], directions).amax(1)
+    return Descent(directions.to(points.dtype).to(points.device), steepest)
+
+
+def _constrained(jacobians: Tensor, slack: Tensor, room: Room, solver: str) -> Dual:
+    """Make a row of each limit that a direction could reach. A lower one's weight is negative."""
+    k = slack.shape[2]
+    m, norms = jacobians.shape[1] - k, torch.linalg.vector_norm(jacobians, dim=2)
+    longest = 2 * norms[:, :m].amin(1, keepdim=True)  # Any longer direction is worse than none.
+    distances = (slack.clamp(min=0) / norms[:, None, m:]).nan_to_num(torch.inf).flatten(1)
+    (sides,) = (distances < longest).any(0).nonzero(as_tuple=True)
+    rows, signs = m + sides % k, torch.where(sides < k, -1, 1)
+    factors = (signs / norms[:, rows]).nan_to_num(0, 0, 0)
+    limits = jacobians[:, rows] * factors[..., None]
+    dual = solve_dual(
+        torch.cat([jacobians[:, :m], limits], 1), distances[:, sides].minimum(longest), room, solver
     )
+    weights = torch.nn.functional.pad(dual.weights[:, :m], (0, k))
+    return dual._replace(weights=weights.index_add(1, rows, dual.weights[:, m:] * factors))

@@ -3,6 +3,9 @@
 For weights λ in the simplex, ``d(λ) = clip(-Jᵀλ)`` minimises the Lagrangian. The dual function
 ``q(λ) = λ·J d + |d|² / 2`` is concave and piecewise quadratic, with gradient ``g = J d`` and
 Hessian ``-J_F J_Fᵀ`` over the unclipped coordinates F. Everything here is float64.
+
+A linearised constraint ``a·d <= b`` is one more row of J. Its weight is a multiplier, which need
+only be nonnegative, and q pays b for each unit of it.
 """
 
 from collections.abc import Callable
@@ -22,11 +25,13 @@ _ROUNDS = 200
 _IDLE_ROUNDS = 5
 _GAP = 1e-10
 _ROUNDING = 16 * torch.finfo(torch.float64).eps
+# No simplex bounds the multipliers, so a little curvature and a longest step do.
+_DAMPING, _LONGEST = 1e-8, 4.0
 
 
 class Dual(NamedTuple):
     weights: Tensor
-    """λ, ``[N, m]``."""
+    """λ, and then any multipliers: one weight for each row of the Jacobians."""
     theta: Tensor
     """q(λ), ``[N]``: a lower bound on θ that the duality gap makes tight."""
     certified: Tensor
@@ -53,60 +58,69 @@ def dual_value(gradients: Tensor, room: Room) -> Tensor:
     return (directions * (gradients + directions / 2)).sum(-1)
 
 
-def solve_dual(jacobians: Tensor, room: Room, solver: str) -> Dual:
-    """Maximise the dual for finite ``jacobians [N, m, n]``; only the uncertified go round again.
+def solve_dual(jacobians: Tensor, slack: Tensor, room: Room, solver: str) -> Dual:
+    """Maximise the dual for finite ``jacobians [N, m + r, n]``; only the uncertified go on.
+
+    The last r rows are constraints of unit length, with their b in ``slack [N, r]``, at least 0.
 
     qpth takes the first round. A call costs the same for one member as for a thousand, and its
     answers stop short of the gap that we ask for, so the exact solver finishes the rest.
     """
-    count, m, _ = jacobians.shape
-    corners = dual_value(jacobians, None if room is None else (room[0][:, None], room[1][:, None]))
-    theta, corner = corners.max(1)
-    weights = torch.nn.functional.one_hot(corner, m).to(jacobians.dtype)
-    result = Dual(weights.clone(), theta, torch.full_like(theta, m == 1, dtype=torch.bool))
+    count, size, _ = jacobians.shape
+    m, corner_room = size - slack.shape[1], room and (room[0][:, None], room[1][:, None])
+    theta, corner = dual_value(jacobians[:, :m], corner_room).max(1)
+    weights = torch.nn.functional.one_hot(corner, size).to(jacobians.dtype)
+    result = Dual(weights.clone(), theta, torch.full_like(theta, size == 1, dtype=torch.bool))
     rows = torch.arange(count, device=jacobians.device)
     # On a segment the root search that follows is exact. Elsewhere, further iterations take time
     # and save no round.
-    rough = partial(qpth_step, iterations=0 if m == 2 else 3)
+    rough = partial(qpth_step, iterations=0 if size == m == 2 else 3)
     idle = torch.zeros_like(rows)
-    for round_ in range(_ROUNDS if m > 1 else 0):
+    for round_ in range(_ROUNDS if size > 1 else 0):
         gradients = combine(weights, jacobians)
-        theta, slope, hessian, certified = _expand(jacobians, weights, gradients, room)
+        theta, slope, hessian, certified = _expand(jacobians, slack, weights, gradients, room)
         idle[rows] = torch.where(theta > result.theta[rows], 0, idle[rows] + 1)
         result.weights[rows], result.theta[rows], result.certified[rows] = weights, theta, certified
         left = (~certified & theta.isfinite() & (idle[rows] < _IDLE_ROUNDS)).nonzero()[:, 0]
         if len(left) == 0:
             break
         if len(left) < len(rows):
-            rows, jacobians, weights = rows[left], jacobians[left], weights[left]
-            gradients, slope, hessian = gradients[left], slope[left], hessian[left]
-            room = None if room is None else (room[0][left], room[1][left])
+            rows, jacobians, slack, weights, gradients, slope, hessian = (
+                part[left] for part in (rows, jacobians, slack, weights, gradients, slope, hessian)
+            )
+            room = room and (room[0][left], room[1][left])
         quadratic = rough if solver == "qpth" and round_ == 0 else native_step
-        step = _newton_step(jacobians, weights, slope, hessian, quadratic)
-        weights = _advance(jacobians, weights, gradients, step, room)
+        step = _newton_step(jacobians, m, weights, slope, hessian, quadratic)
+        weights = _advance(jacobians, slack, weights, gradients, step, room)
     return result
 
 
 def _expand(
-    jacobians: Tensor, weights: Tensor, gradients: Tensor, room: Room
+    jacobians: Tensor, slack: Tensor, weights: Tensor, gradients: Tensor, room: Room
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return q, its gradient less ``λ·g``, minus its Hessian, and whether the gap is closed."""
-    directions = clip(-gradients, room)
+    directions, m = clip(-gradients, room), weights.shape[1] - slack.shape[1]
     theta = (directions * (gradients + directions / 2)).sum(1)
     slope = slopes(jacobians, directions)
-    slope = slope - (weights * slope).sum(1, keepdim=True)
+    slope[:, :m] -= (weights * slope)[:, :m].sum(1, keepdim=True)
     free = jacobians if room is None else jacobians * (directions == -gradients)[:, None]
     hessian = torch.bmm(free, free.mT)
     # Jᵀλ cancels near a stationary point, and float64 cannot resolve a gap below its rounding.
     norms = hessian.diagonal(dim1=1, dim2=2).sqrt()
     spread = (weights * norms).sum(1, keepdim=True)
-    gap = (slope - _ROUNDING * spread * (norms + spread)).amax(1)
+    gap = (slope - _ROUNDING * spread * (norms + spread))[:, :m].amax(1)
+    if slack.shape[1]:
+        theta -= (weights[:, m:] * slack).sum(1)
+        slope[:, m:] -= slack
+        outside = (slope[:, m:] - _ROUNDING * spread).amax(1) * directions.norm(dim=1)
+        gap = torch.maximum(gap - (weights * slope)[:, m:].sum(1), outside)
     stationary = -theta <= (_ROUNDING * spread[:, 0]) ** 2
     return theta, slope, hessian, (gap <= -_GAP * theta) | stationary
 
 
 def _newton_step(
     jacobians: Tensor,
+    m: int,
     weights: Tensor,
     slope: Tensor,
     hessian: Tensor,
@@ -116,38 +130,47 @@ def _newton_step(
     scale = hessian.diagonal(dim1=1, dim2=2).sqrt()
     scale = torch.where(scale > 0, scale, torch.linalg.vector_norm(jacobians, dim=2))
     size = (weights * scale).sum(1, keepdim=True)
+    curvature = (hessian / scale[:, None] / scale[:, :, None]).nan_to_num(0, 0, 0)
+    normal = (size / scale).nan_to_num(1, 1, 1)
+    if m < weights.shape[1]:
+        normal[:, m:] = 0
+        curvature.diagonal(dim1=1, dim2=2)[:, m:] += _DAMPING
     step = quadratic(
-        (hessian / scale[:, None] / scale[:, :, None]).nan_to_num(0, 0, 0),
+        curvature,
         (slope / scale / size).nan_to_num(0, 0, 0),
-        (size / scale).nan_to_num(1, 1, 1),
+        normal,
         (weights * scale / size).nan_to_num(0, 0, 0),
     )
     step = (step * size / scale).nan_to_num(0, 0, 0).maximum(-weights)
-    return step.scatter_add(1, weights.argmax(1, keepdim=True), -step.sum(1, keepdim=True))
+    largest = weights[:, :m].argmax(1, keepdim=True)
+    return step.scatter_add(1, largest, -step[:, :m].sum(1, keepdim=True))
 
 
 def _advance(
-    jacobians: Tensor, weights: Tensor, gradients: Tensor, step: Tensor, room: Room
+    jacobians: Tensor, slack: Tensor, weights: Tensor, gradients: Tensor, step: Tensor, room: Room
 ) -> Tensor:
-    """Move to the maximum of q along ``step``, within the simplex."""
-    ratio = torch.where(step < 0, weights / -step, torch.inf)
-    limit = ratio.amin(1, keepdim=True).nan_to_num(0, 0, 0)
-    length = _slope_root(gradients, combine(step, jacobians), limit, room)
+    """Move to the maximum of q along ``step``, while no weight is negative."""
+    ratio, m = torch.where(step < 0, weights / -step, torch.inf), weights.shape[1] - slack.shape[1]
+    limit = ratio.amin(1, keepdim=True).nan_to_num(0, _LONGEST, 0)
+    cost = (step[:, m:] * slack).sum(1, keepdim=True)
+    length = _slope_root(gradients, combine(step, jacobians), cost, limit, room)
     weights = (weights + length * step).masked_fill(ratio <= length, 0).clamp(min=0)
-    return weights / weights.sum(1, keepdim=True)
+    return weights / weights[:, :m].sum(1, keepdim=True)
 
 
-def _slope_root(gradients: Tensor, change: Tensor, limit: Tensor, room: Room) -> Tensor:
-    """Find t in ``[0, limit]`` where the falling, piecewise linear ``change·d(t)`` is zero."""
+def _slope_root(
+    gradients: Tensor, change: Tensor, cost: Tensor, limit: Tensor, room: Room
+) -> Tensor:
+    """Find t in ``[0, limit]`` where the falling, piecewise linear ``change·d(t)`` is ``cost``."""
     square = change.square()
     if room is None:
-        root = -(change * gradients).sum(1, keepdim=True) / square.sum(1, keepdim=True)
+        root = -((change * gradients).sum(1, keepdim=True) + cost) / square.sum(1, keepdim=True)
         return root.nan_to_num(0).clamp(min=0).minimum(limit)
     low, high, length = torch.zeros_like(limit), 2 * limit, torch.zeros_like(limit)
     for _ in range(100):
         free_step = -torch.addcmul(gradients, length, change)
         directions = free_step.clamp(*room)
-        slope = (change * directions).sum(1, keepdim=True)
+        slope = (change * directions).sum(1, keepdim=True) - cost
         bend = (square * (directions == free_step)).sum(1, keepdim=True)
         low, high = torch.where(slope >= 0, length, low), torch.where(slope <= 0, length, high)
         newton = (length + slope / bend).minimum(limit)

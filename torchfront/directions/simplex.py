@@ -3,6 +3,7 @@
 Both solvers take ``curvature [N, m, m]`` with a unit diagonal, and ``slope``, ``normal`` and
 ``start``, each ``[N, m]``. They return the ``step [N, m]`` that minimises
 ``step·curvature·step / 2 - slope·step`` subject to ``normal·step = 0`` and ``start + step >= 0``.
+A constraint's multiplier is no part of the simplex, and has 0 in ``normal``.
 """
 
 import importlib.util

@@ -24,19 +24,21 @@ def subsets(m: int, every: bool) -> tuple[tuple[tuple[int, ...], ...], ...]:
 
 
 def partial_directions(
-    jacobians: Tensor, points: Tensor, box: Box, solver: str, every: bool
+    jacobians: Tensor, slack: Tensor, points: Tensor, box: Box, solver: str, every: bool
 ) -> tuple[Tensor, Tensor]:
     """Return ``v^I [N, S, n]`` and ``θ^I [N, S]``, the subsets of one size solved together."""
-    count, m, n = jacobians.shape
-    directions, thetas = [], []
+    (count, height, n), k = jacobians.shape, slack.shape[2]
+    directions, thetas, m = [], [], height - k
     for group in subsets(m, every):
         size = len(group[0])
-        for part in torch.tensor(group, device=points.device).split(chunk_rows(count * size * n)):
+        table = torch.tensor(
+            [(*subset, *range(m, m + k)) for subset in group], device=points.device
+        )
+        for part in table.split(chunk_rows(count * (size + k) * n)):
             rows = jacobians[:, part].flatten(0, 1)
-            origins = points.repeat_interleave(len(part), dim=0)
-            dual = stationarity(rows, origins, box, solver)
-            directions.append(
-                descent(rows, dual.weights, origins, box).directions.view(count, -1, n)
-            )
+            origins, slacks = (x.repeat_interleave(len(part), dim=0) for x in (points, slack))
+            dual = stationarity(rows, origins, box, solver, slacks)
+            found, _ = descent(rows, dual.weights, origins, box, size)
+            directions.append(found.view(count, -1, n))
             thetas.append(dual.theta.view(count, -1))
     return torch.cat(directions, dim=1), torch.cat(thetas, dim=1)

@@ -1,6 +1,7 @@
 """A first look at the objectives: which backend suits them?"""
 
 import warnings
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -60,39 +61,41 @@ def choose_backend(
     evaluator: str,
     values_only: bool = False,
 ) -> Choice:
-    """Return the backend for the ``evaluator`` setting.
+    """Return the backend for the ``evaluator`` setting: that of the first rule which holds.
 
     The loop runs first, so an error in the user's code reaches them as it is.
     """
-    loop = Loop(function)
+    loop, sample, auto = Loop(function), function.outputs.sample, evaluator == "auto"
     with function.open():
-        values = loop.values(point[None], batch)
-    work = work_of(function, point, batch)
-    chunk, light = max(2, _CHUNK_WORK // work), function.layout is None and work <= _LIGHT_WORK
+        expected = loop.values(point[None], batch)[0, sample.tolist()]
+    work, of_x = work_of(function, point, batch), function.layout is None
+    chunk, light = max(2, _CHUNK_WORK // work), of_x and work <= _LIGHT_WORK
+    vectorized = Vectorized(function, chunk)
+
+    @cache
+    def vmap_refusal(values_only: bool) -> str:
+        return _refusal(vectorized, point, batch, expected, values_only)
+
     if evaluator == "compile":
         function.compile()
-    with function.open(columns=(sample := function.outputs.sample)):
+    with function.open(columns=sample):
         if evaluator == "compile":
             (loop.values if values_only else loop.jacobians)(point[None], batch)
-        if evaluator in ("loop", "compile") or (evaluator == "auto" and work > _VMAP_WORK):
+        if evaluator in ("loop", "compile") or (auto and work > _VMAP_WORK):
             return Choice(loop, work, light)
-        vectorized = Vectorized(function, chunk)
-        refusal = _refusal(
-            vectorized, point, batch, values[0, sample.tolist()], values_only or light
-        )
-        single = loop if refusal else vectorized
         # Batches cost a second look at each member, which only a light function makes up for.
-        pays = evaluator == "auto" and function.layout is None and (light or refusal)
+        pays = auto and of_x and (light or vmap_refusal(values_only))
         if (pays or evaluator == "batched") and not values_only:
+            single = loop if vmap_refusal(light) else vectorized
             if not (reason := _batch_refusal(function, point, batch, box)):
                 return Choice(Batched(function, chunk, single), work, light)
             if evaluator == "batched":
                 raise ValueError(f"evaluator='batched' cannot be used: {reason}")
-        if light and not (refusal or values_only):
-            refusal = _refusal(vectorized, point, batch, values[0, sample.tolist()], False)
-    if refusal and evaluator == "vmap":
-        warn(f"vmap cannot run these objectives, using the loop: {refusal}")
-    return Choice(loop if refusal else vectorized, work, light)
+        if not (reason := vmap_refusal(values_only)):
+            return Choice(vectorized, work, light)
+    if evaluator == "vmap":
+        warn(f"vmap cannot run these objectives, using the loop: {reason}")
+    return Choice(loop, work, light)
 
 
 def _batch_refusal(function: Function, point: Tensor, batch: Batch, box: Box) -> str:

@@ -14,10 +14,10 @@ from ..base.precision import precise
 from ..base.ranks import Ranks
 from ..loading.batch import Batch
 from ..loading.data import Data
-from ..models.backends import Backend, Batched, Loop
+from ..models.backends import Batched, Loop, Measures
 from ..models.function import Function
 from ..sets.member import Archive, Member
-from .backend_choice import Choice, agree
+from .backend_choice import agree
 
 Measure = Callable[[Tensor, Batch], Tensor]
 
@@ -27,12 +27,16 @@ _STILL_GROWING = 1.01
 
 class Evaluator:
     def __init__(
-        self, function: Function, data: Data, choice: Choice, box: Box, ranks: Ranks, budget: Budget
+        self,
+        function: Function,
+        data: Data,
+        backend: Measures,
+        box: Box,
+        ranks: Ranks,
+        budget: Budget,
     ) -> None:
         self._function, self._data, self._box = function, data, box
-        self._backend, self._ranks, self._budget = choice.backend, ranks, budget
-        self.work = choice.work
-        """Of one call of the objectives."""
+        self._backend, self._ranks, self._budget = backend, ranks, budget
 
     @property
     def constraints(self) -> Constraints:
@@ -46,17 +50,8 @@ class Evaluator:
     def names(self) -> tuple[str, ...]:
         return self._function.names
 
-    @property
-    def calls(self) -> int:
-        """How many calls of the objectives one evaluation takes."""
-        return self._data.epoch_size[0] if self._data.in_batches else 1
-
-    def values(self, points: Tensor) -> Floats:
-        """Return ``[N, m]``. Rows that are infeasible or beyond the budget are NaN."""
-        return self.constraints.admit(self.outputs(points))
-
     def outputs(self, points: Tensor) -> Floats:
-        """Return the objectives and the constraints' elements, ``[N, m + c]``."""
+        """Return the objectives and constraints' elements ``[N, m + c]``; NaN past the budget."""
         values = np.full((len(points), len(self.names) + len(self.constraints)), np.nan)
         if parts := self._afford(self._backend.values, points, None):
             found = to_host(torch.cat(parts))
@@ -75,7 +70,9 @@ class Evaluator:
         columns = self._function.outputs.objectives if columns is None else columns
         parts = self._afford(self._backend.jacobians, points, columns)
         if not parts:
-            return points.new_empty(0, len(self.names), points.shape[1])
+            return points.new_empty(
+                0, len(self.names if columns is None else columns), len(self._box.lower)
+            )
         jacobians = torch.cat(parts)
         rows, inside = self._box.off_infinite_slopes(points[: len(jacobians)], jacobians.flatten(1))
         if len(rows):
@@ -134,7 +131,7 @@ class Evaluator:
         backend = self._backend.single if isinstance(self._backend, Batched) else self._backend
         return to_host(self._in_chunks(backend.values, points))
 
-    def one_by_one(self, members: Sequence[Member], backend: Backend) -> Tensor:
+    def one_by_one(self, members: Sequence[Member], backend: Measures) -> Tensor:
         def one(member: Member, batch: Batch) -> Tensor:
             self._function.bind_buffers(member.buffers)
             return backend.values(member.point[None], batch)

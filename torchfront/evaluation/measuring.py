@@ -17,7 +17,6 @@ from ..models.function import Function
 from ..models.layout import Layout
 from ..models.outputs import Outputs
 from ..sets.member import Member
-from .backend_choice import Choice
 from .batching import settle_scoring
 from .evaluator import Evaluator
 
@@ -49,7 +48,7 @@ def measure(
         function.expect(set().union(*(own for _, own in members)), host_noise=True)
         function.copy_data()
         loop, hooks = Loop(function, tracked), torch.autograd.graph.saved_tensors_hooks
-        evaluator = Evaluator(function, data, Choice(loop, work=1), box, alone, Budget(alone))
+        evaluator = Evaluator(function, data, loop, box, alone, Budget(alone))
         with nullcontext() if keep_graph else hooks(lambda tensor: None, _needs_graph):
             settle_scoring(function, data, members[0], box)
             return evaluator.one_by_one(members, loop)

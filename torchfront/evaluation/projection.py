@@ -36,16 +36,18 @@ class Projection:
         self._evaluator, self._constraints = evaluator, evaluator.constraints
         self._box, self._budget, self._m = box, budget, len(evaluator.names)
 
-    def values(self, points: Tensor, worthy: Callable[[Floats], Mask]) -> tuple[Tensor, Floats]:
-        """Return points and values, of which the infeasible are moved if they are ``worthy``.
+    def values(
+        self, points: Tensor, worthy: Callable[[Floats], Mask]
+    ) -> tuple[Tensor, Floats, Floats]:
+        """Return points, values and elements. Infeasible points are moved if they are ``worthy``.
 
-        Without constraints this is ``Evaluator.values``.
+        The values are NaN for those that stay infeasible, or lie beyond the budget.
         """
         outputs = self._evaluator.outputs(points)
         if self._constraints and len(rows := np.flatnonzero(worthy(outputs[:, : self._m]))):
             points = points.clone()
             points[rows], outputs[rows] = self(points[rows], outputs[rows])
-        return points, self._constraints.admit(outputs)
+        return points, self._constraints.admit(outputs), outputs[:, self._m :]
 
     def __call__(self, points: Tensor, outputs: Floats, rounds: int = 6) -> tuple[Tensor, Floats]:
         """Return the moved points and their outputs ``[N, m + c]``. Some may stay infeasible."""

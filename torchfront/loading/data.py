@@ -1,10 +1,12 @@
 """The further arguments of the objectives: the batches that score members, and those that train."""
 
+import copy
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch.nn.utils.rnn import PackedSequence
 from torch.utils.data import Dataset
@@ -37,6 +39,7 @@ class Data:
         self._source, self._device, self.label = source, device, label
         self.loader: Loader | Combined | None = None
         self._whole: Batch | None = None
+        self._some: list[Batch] | None = None
         if is_loader(source):
             self.loader = (Combined if several_loaders(source) else Loader)(source, label)
         else:
@@ -55,11 +58,30 @@ class Data:
         return self._whole is None
 
     @property
-    def trains_as_it_scores(self) -> bool:
-        """Whether the values on the batches of training average out to a member's score."""
-        if self.loader:
-            return self.in_batches and self.defined is None
-        return self.batch_size is None
+    def calls(self) -> int:
+        """The number of batches in the fixed pass."""
+        return 1 if self._whole else len(self._some or ()) or self.epoch_size[0]
+
+    def sample(self, count: int) -> tuple["Data", float]:
+        """Return data whose fixed pass has about ``count`` batches, and their share of all rows."""
+        sample, (batches, rows) = copy.copy(self), self.epoch_size
+        if batches < 2 * count or (self._whole and not self.shuffles):
+            return sample, 1.0
+        if self._whole is None:
+            places = np.arange(count) * (1 if self.shuffles else batches // count)
+            if self.defined is not None:
+                places = np.union1d(places, self.defined.argmax(0))
+                sample.defined = self.defined[places]
+            wanted = np.isin(range(places[-1] + 1), places)
+            sample._some = [x.copy() for x in itertools.compress(self.fixed_minibatches(), wanted)]
+            return sample, len(places) / batches
+        if self.batch_size:
+            order = np.random.default_rng(0).permutation(rows)[: count * self.batch_size]
+            content = take_rows(self._whole.content, torch.from_numpy(np.sort(order)))
+            sample._whole = Batch(content, len(order))
+        else:
+            sample._whole = self.merged(count)
+        return sample, count / batches
 
     def score_at_once(self, whole: Batch) -> None:
         self._whole = whole
@@ -81,7 +103,7 @@ class Data:
 
     def batches(self) -> Iterable[Batch]:
         """Return the fixed pass, which scores members."""
-        return [self._whole] if self._whole else self.fixed_minibatches()
+        return [self._whole] if self._whole else self._some or self.fixed_minibatches()
 
     def fixed_minibatches(self) -> Iterator[Batch]:
         assert self.loader is not None
@@ -123,7 +145,7 @@ class Data:
     def epochs(self, seed: int) -> Iterator[Iterator[Batch]]:
         """Open passes of training without end."""
         with seeded(seed, self.loader.generators if self.loader else []):
-            yield (batch for _ in itertools.count() for batch in self._usable(self._epoch()))
+            yield (batch for _ in itertools.count() for batch in self.usable(self._epoch()))
 
     def _epoch(self) -> Iterator[Batch]:
         # What outlives the pass is copied, since forward may add its training noise in place.
@@ -140,7 +162,7 @@ class Data:
         for rows in order[: self._rows // self.batch_size]:
             yield Batch(take_rows(self._whole.content, rows), len(rows))
 
-    def _usable(self, epoch: Iterable[Batch]) -> Iterator[Batch]:
+    def usable(self, epoch: Iterable[Batch]) -> Iterator[Batch]:
         """Leave out a leftover batch of one row, on which batch normalisation fails."""
         largest = 0
         for batch in epoch:

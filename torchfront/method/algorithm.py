@@ -6,7 +6,7 @@ from ..base.arrays import Floats, Indices
 from ..sets.pool import Pool
 from .candidates import Candidates
 from .descent import Descent
-from .history import History, least_volume, next_reference_set
+from .history import Cap, History, least_volume, next_reference_set
 
 
 class Search(Protocol):
@@ -16,8 +16,8 @@ class Search(Protocol):
     def reach(self) -> Floats:
         """The worst values to which a member may explore."""
 
-    def choose(self, front: Indices) -> Indices | None:
-        """Return the members that step beside the least stationary one, or None if none does."""
+    def choose(self, front: Indices) -> Indices:
+        """Return the members that step beside the least stationary one."""
 
     def extend(self, candidates: Indices) -> Indices:
         """Return X̂ with what the search has found."""
@@ -29,7 +29,7 @@ class Search(Protocol):
 def iterate(history: History, pool: Pool, descent: Descent, search: Search, memory: int) -> History:
     """Make one pass of the while loop, from X^k and C^k to X^(k+1) and C^(k+1).
 
-    The numbers are the paper's lines. Lines 5 to 7 come last here, for the next k.
+    The numbers are the paper's lines.
     """
     front = history.front
     candidates = Candidates(history.reference_set, pool)  # 8
@@ -41,14 +41,16 @@ def iterate(history: History, pool: Pool, descent: Descent, search: Search, memo
     candidates.insert(descent.left_out(front))
 
     found = search.extend(candidates.members)  # Our search joins here.
+    return advance(history, found, pool, search.cap, memory)
 
+
+def advance(history: History, found: Indices, pool: Pool, cap: Cap, memory: int) -> History:
+    """End the pass, with X̂ as ``found``. Lines 5 to 7 come last here, for the next k."""
     nadir = history.nadir_with(found, pool)
     if memory == 0:
-        return History((front := search.cap(found),), front, nadir)
+        return History((front := cap(found),), front, nadir)
     worst = least_volume([*history.fronts, found], pool, nadir)  # 28, Procedure 4
-    front = search.cap(pool.merge(worst, found))  # 29
+    front = cap(pool.merge(worst, found))  # 29
     worst = front if worst is found else worst  # 5, Procedure 2, by Assumption 2
-    reference_set = next_reference_set(
-        history.reference_set, worst, front, pool, search.cap
-    )  # 6, 7
+    reference_set = next_reference_set(history.reference_set, worst, front, pool, cap)  # 6, 7
     return History((*history.fronts, front)[-memory:], reference_set, nadir)

@@ -10,9 +10,11 @@ from torch import Tensor
 from ..base.arrays import Floats, Indices, Mask, to_host
 from ..base.box import Box
 from ..base.budget import Budget
+from ..base.ranks import Ranks
 from ..base.settings import Settings
 from ..directions.descent import descent
 from ..directions.subsets import partial_directions, subsets
+from ..evaluation.evaluator import Evaluator
 from ..sets.dominance import crowding
 from ..sets.pool import Pool
 from .candidates import Candidates
@@ -37,26 +39,28 @@ class Counts:
 class Descent:
     def __init__(
         self,
-        stationarity: Stationarity,
-        line_search: LineSearch,
+        evaluator: Evaluator,
         box: Box,
         budget: Budget,
+        ranks: Ranks,
         settings: Settings,
+        vectorized: bool = False,
+        smallest_step: float = 1e-7,  # As in the author's code.
     ) -> None:
-        self._stationarity, self._line_search = stationarity, line_search
+        self._stationarity = Stationarity(evaluator, box, budget, ranks, settings)
+        self._line_search = LineSearch(
+            evaluator, box, budget, settings, vectorized, ranks.size, smallest_step
+        )
         self._box, self._budget, self._settings = box, budget, settings
 
     def begin(self, pool: Pool, sigma: float) -> None:
-        """Begin an iteration on this pool, with this σ_k."""
+        """Begin to count anew, on this pool and with this σ_k."""
         self._pool, self._sigma, self.counts = pool, sigma, Counts()
-        self._reached = np.empty(0, dtype=np.int64)
 
-    def waves(self, front: Indices, chosen: Indices | None) -> Iterator[Indices]:
+    def waves(self, front: Indices, chosen: Indices) -> Iterator[Indices]:
         """Yield the least stationary member and the ``chosen`` ones, while the budget lasts."""
-        if chosen is None:
-            return
         queue = self._queue(front, chosen[np.isin(chosen, front)])
-        size = self._settings.wave_size or max(len(queue), 1)
+        size, self._reached = self._settings.wave_size or max(len(queue), 1), queue[:0]
         for start in range(0, len(queue), size):
             if self._budget.exhausted:
                 return
@@ -98,9 +102,14 @@ class Descent:
         size = max(1, _EXPLORATION_ELEMENTS // per_member)
         for start in range(0, len(members), size):
             part = members[start : start + size]
-            points = pool.points[part]
+            points, slack = pool.points[part], self._stationarity.slack(part, pool)
             directions, theta = partial_directions(
-                pool.jacobians(part), points, self._box, settings.solver, settings.all_subsets
+                pool.jacobians(part),
+                slack,
+                points,
+                self._box,
+                settings.solver,
+                settings.all_subsets,
             )
             pairs = (theta < -self._sigma).nonzero()
             for member, subset in (batch.T for batch in self._batches(pairs)):
@@ -112,7 +121,7 @@ class Descent:
     def _queue(self, front: Indices, chosen: Indices) -> Indices:
         """Put the least stationary member first (Assumption 1), then by falling crowding."""
         least = self._stationarity.least(front, self._pool, also=chosen)
-        if len(least):
+        if len(least) and np.isnan(self.counts.theta):
             self.counts.theta = float(self._pool.theta[least[0]])
         distance = crowding(self._pool.values[front])
         finite = distance[np.isfinite(distance)]
@@ -124,10 +133,10 @@ class Descent:
         return front[order[(first | np.isin(front, chosen))[order]]]
 
     def _common_directions(self, members: Indices) -> tuple[Tensor, Tensor]:
-        pool, parts = self._pool, []
+        pool, parts, m = self._pool, [], self._pool.values.shape[1]
         for part in self._stationarity.chunks(members):
             weights = torch.from_numpy(pool.weights[part])
-            parts.append(descent(pool.jacobians(part), weights, pool.points[part], self._box))
+            parts.append(descent(pool.jacobians(part), weights, pool.points[part], self._box, m))
         return torch.cat([p.directions for p in parts]), torch.cat([p.slopes for p in parts])
 
     def _batches(self, pairs: Tensor) -> tuple[Tensor, ...]:
@@ -143,4 +152,6 @@ class Descent:
         before = self._budget.used
         steps = self._line_search.backtrack(origins, directions, test)
         self.counts.trials += self._budget.used - before
-        return steps.rows, self._pool.add(steps.points, steps.values), steps.sizes
+        members = self._pool.add(steps.points, steps.values)
+        self._pool.constraints[members] = steps.constraints
+        return steps.rows, members, steps.sizes

@@ -10,6 +10,8 @@ from ..sets.dominance import covered, covers
 from ..sets.pool import Pool
 from ..sets.volume import hypervolume
 
+Cap = Callable[[Indices], Indices]
+
 
 @dataclass(frozen=True)
 class History:
@@ -38,7 +40,7 @@ class History:
 
 
 def next_reference_set(
-    last: Indices, worst: Indices, front: Indices, pool: Pool, cap: Callable[[Indices], Indices]
+    last: Indices, worst: Indices, front: Indices, pool: Pool, cap: Cap
 ) -> Indices:
     """Return C^k from C^(k-1), the worst remembered front and X^k: lines 6 and 7."""
     base = pool.merge(last, worst)

@@ -18,7 +18,6 @@ from ..sets.dominance import covered, covers
 Test = Callable[[Floats, Indices, Floats], Mask]
 """Given trial values ``[K, m]``, their rows in the batch and their step sizes, which pass?"""
 
-_SMALLEST_STEP = 1e-7  # As in the author's code.
 # Under vmap, this many trials cost about as much as one.
 _LADDER_ROWS = 24
 _FIRST_RUNGS = 3
@@ -30,6 +29,7 @@ class Steps(NamedTuple):
     rows: Indices
     points: Tensor
     values: Floats
+    constraints: Floats
     sizes: Floats
 
 
@@ -62,7 +62,9 @@ class LineSearch:
         settings: Settings,
         vectorized: bool,
         ranks: int,
+        smallest: float,
     ) -> None:
+        self._smallest = smallest
         self._evaluator, self._box, self._budget, self._settings = evaluator, box, budget, settings
         self._projection = Projection(evaluator, box, budget)
         self._first_rungs = max(ranks, _FIRST_RUNGS if vectorized else 1)
@@ -71,23 +73,24 @@ class LineSearch:
     def backtrack(self, origins: Tensor, directions: Tensor, test: Test) -> Steps:
         """Find for each row the largest step ``alpha0 * delta**h`` that passes ``test``.
 
-        A row gives up at a step of 1e-7, or when the budget ends. Non-finite values never pass.
+        A row gives up at the smallest step, or when the budget ends. Non-finite values never pass.
         Trials are projected on any constraints, as they are on the box.
         """
         count = len(origins)
         sizes, values = np.zeros(count), np.empty((count, len(self._evaluator.names)))
         points = torch.empty_like(origins)
+        elements = np.empty((count, len(self._evaluator.constraints)))
         waiting, size, tried = np.arange(count), self._settings.alpha0, 0
-        while len(waiting) and size > _SMALLEST_STEP and not self._budget.exhausted:
+        while len(waiting) and size > self._smallest and not self._budget.exhausted:
             ladder = size * self._settings.delta ** np.arange(self._rungs(waiting, tried))
-            ladder = ladder[ladder > _SMALLEST_STEP]
+            ladder = ladder[ladder > self._smallest]
             rows, trial_sizes = np.repeat(waiting, len(ladder)), np.tile(ladder, len(waiting))
             index = as_index(rows, origins.device)
             trials = origins[index].addcmul_(
                 origins.new_tensor(trial_sizes)[:, None], directions[index]
             )
             trials = self._box.clamp(trials)  # x + d can round past a bound.
-            trials, trial_values = self._projection.values(trials, _finite)
+            trials, trial_values, trial_elements = self._projection.values(trials, _finite)
             passed = _finite(trial_values) & test(trial_values, rows, trial_sizes)
             passed = passed.reshape(len(waiting), len(ladder))
             done = passed.any(1)
@@ -95,14 +98,14 @@ class LineSearch:
                 first = np.flatnonzero(done) * len(ladder) + passed[done].argmax(1)
                 found = waiting[done]
                 sizes[found], values[found] = trial_sizes[first], trial_values[first]
-                points[found] = trials[first]
+                points[found], elements[found] = trials[first], trial_elements[first]
             waiting, size, tried = (
                 waiting[~done],
                 ladder[-1] * self._settings.delta,
                 tried + len(ladder),
             )
         found = np.flatnonzero(sizes)
-        return Steps(found, points[found], values[found], sizes[found])
+        return Steps(found, points[found], values[found], elements[found], sizes[found])
 
     def _rungs(self, waiting: Indices, tried: int) -> int:
         """Say how many step sizes to try in one call.

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..base.arrays import Floats, Indices, to_host
 from ..base.box import Box
 from ..base.budget import Budget
+from ..base.constraints import MOST_LINEARISED
 from ..base.ranks import Ranks
 from ..base.settings import Settings
 from ..base.warn import warn
@@ -28,7 +29,8 @@ class Stationarity:
 
     def chunks(self, members: Indices) -> Iterator[Indices]:
         """Split members so that the Jacobians of a part fit in a small temporary."""
-        size = chunk_rows(len(self._evaluator.names) * len(self._box.lower))
+        rows = len(self._evaluator.names) + min(len(self._evaluator.constraints), MOST_LINEARISED)
+        size = chunk_rows(rows * len(self._box.lower))
         size = max(size, self._ranks.size)
         return (members[i : i + size] for i in range(0, len(members), size))
 
@@ -36,17 +38,23 @@ class Stationarity:
         """Compute the missing Jacobians, and return those of ``members`` that then have one."""
         for part in self.chunks(members[~pool.has_jacobian(members)]):
             points = pool.points[part]
-            jacobians = self._evaluator.jacobians(points, self._settings.to_the_letter)
+            jacobians = self._jacobians(points, pool.constraints[part])
             pool.store_jacobians(part[: len(jacobians)], jacobians)
             if not jacobians.sum().isfinite():
-                self._warn(points[: len(jacobians)], jacobians, pool.values[part])
+                slopes = jacobians[:, : pool.values.shape[1]]
+                self._warn(points[: len(jacobians)], slopes, pool.values[part])
         return members[pool.has_jacobian(members)]
+
+    def slack(self, members: Indices, pool: Pool) -> Tensor:
+        """Return how far the constraints in the members' Jacobians may fall and rise."""
+        return torch.from_numpy(self._evaluator.constraints.nearest(pool.constraints[members])[1])
 
     def solve(self, members: Indices, pool: Pool) -> None:
         """Make θ and λ of ``members`` known, as far as the budget allows."""
         for part in self.chunks(self.differentiate(members[~pool.solved[members]], pool)):
+            jacobians, slack = pool.jacobians(part), self.slack(part, pool)
             dual = stationarity(
-                pool.jacobians(part), pool.points[part], self._box, self._settings.solver
+                jacobians, pool.points[part], self._box, self._settings.solver, slack
             )
             pool.weights[part], pool.theta[part] = to_host(dual.weights), to_host(dual.theta)
             pool.solved[part] = True
@@ -69,6 +77,22 @@ class Stationarity:
                 return members[[known.argmin()]] if known.min() < np.inf else members[:0]
             self.solve(due, pool)
             count *= 4
+
+    def _jacobians(self, points: Tensor, elements: Floats) -> Tensor:
+        """A constraint without a finite slope is left to the line search's projection."""
+        evaluator, keep_infinite = self._evaluator, self._settings.to_the_letter
+        if not evaluator.constraints:
+            return evaluator.jacobians(points, keep_infinite)
+        m, (chosen, _) = len(evaluator.names), evaluator.constraints.nearest(elements)
+        alike = [slice(None)] if (chosen == chosen[0]).all() else np.arange(len(points))[:, None]
+        jacobians = torch.cat(
+            [
+                evaluator.jacobians(points[i], keep_infinite, np.r_[:m, m + chosen[i][0]])
+                for i in alike
+            ]
+        )
+        jacobians[:, m:].nan_to_num_(0, 0, 0)
+        return jacobians
 
     def _warn(self, points: Tensor, jacobians: Tensor, values: Floats) -> None:
         broken = ~jacobians.isfinite()

@@ -22,7 +22,7 @@ Weigh = Callable[[Floats, slice], Floats]
 """Given the values of some rows of the points, return the weights of their objectives."""
 
 
-class Backend(Protocol):
+class Measures(Protocol):
     chunk: int
     """How many points to take at once."""
 
@@ -32,6 +32,8 @@ class Backend(Protocol):
     def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
         """Return ``[N, m, n]``."""
 
+
+class Backend(Measures, Protocol):
     def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
         """Return the values, and ``[N, n]`` weighted sums of gradients from one backward pass."""
 

@@ -45,7 +45,8 @@ class Function:
         """
         self._scoring, self.tracked, self._rows_only = scoring, tracked, rows_only
         self.outputs = outputs or Outputs()
-        self._columns: Indices | None = None
+        self.columns: Indices | None = None
+        """Of the outputs that calls give; None for all."""
         self.dtype = torch.float64
         """Of the values. Like the names, it is learnt at the first call."""
         self._objectives = self._call = objectives
@@ -123,7 +124,7 @@ class Function:
         ``columns`` of the outputs, or else all.
         """
         self.require_autograd()
-        self._columns = columns if self.outputs.constraints else None
+        self.columns = columns if self.outputs.constraints else None
         users = Noise(self._device, host=self.host_noise)
         swap = self._swap.open(training) if self._swap else nullcontext()
         try:
@@ -175,11 +176,11 @@ class Function:
         return self._chosen(self.outputs.read(answer, points, len(points)))
 
     def _chosen(self, output: Output) -> Output:
-        if self._columns is None:
+        if self.columns is None:
             return output
         if isinstance(output, Tensor):
-            return output.index_select(-1, as_index(self._columns, output.device))
-        return [output[j] for j in self._columns]
+            return output.index_select(-1, as_index(self.columns, output.device))
+        return [output[j] for j in self.columns]
 
     def _evaluate(
         self, call: Callable[..., Any], variables: Sequence[Tensor], batch: Batch

@@ -56,6 +56,11 @@ class Refit:
         settling = 0 if self._statistics.issuperset(written) else _SETTLING_PASSES
         return max(min(needed, batches), settling)
 
+    def use_statistics_of(self, batch: Batch) -> None:
+        """Inside ``function.open()``, let norms act as if they were fitted to this batch."""
+        for norm in self._momenta:
+            norm.training = batch.rows > 1 or self._data.loader is None  # A leftover row has none.
+
     def apart(self, member: Member, seed: int) -> Member:
         """Return the member with buffers that fit, outside of any training."""
         if not (member.buffers or self._function.written):

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.constraints import MOST_LINEARISED
 from ..base.precision import where_float64
 from ..base.settings import Settings, plain
 from ..base.storage import decoding, read, require_format
@@ -67,7 +68,7 @@ def encode(state: State, function: Function, settings: Settings) -> dict[str, An
         "scout_tensors": map_tensors(torch.clone, state.search.carryover.tensors),
         "depth": state.search.depth and map_tensors(torch.clone, vars(state.search.depth)),
         "buffers": map_tensors(torch.clone, pool.buffers(live)),
-        "early_stopping": bool(settings.early_stopping),
+        "early_stopping": bool(state.early_stopping),
         "validation": _encode_archive(state.validation) if state.validation else None,
         "plan": state.plan and _encode_plan(state.plan),
     }
@@ -78,8 +79,6 @@ class Saved(NamedTuple):
     state: State
     layout: Layout | None
     names: tuple[str, ...]
-    early_stopping: bool
-    """Whether the region, the plan and the record are in validation values."""
     version: int
     roles: dict[str, Any]
     """The arguments that say what is maximised and what is constrained."""
@@ -96,8 +95,8 @@ def decode(content: Any, label: str, device: torch.device) -> Saved:
         layout = content["layout"] and Layout.decode(content["layout"], device)
         points, names = content["points"].to(device), tuple(content["names"])
         state = _state(content, points, layout, len(names))
-        early, roles = bool(content["early_stopping"]), content.get("roles", Outputs().describe())
-        return Saved(state, layout, names, early, content["version"], dict(roles))
+        roles = content.get("roles", Outputs().describe())
+        return Saved(state, layout, names, content["version"], dict(roles))
 
 
 def _from_version_1(content: Any) -> dict[str, Any]:
@@ -117,15 +116,37 @@ def _from_version_2(content: Any) -> dict[str, Any]:
     plan, frame = content["plan"], content["frame"] and dict(content["frame"])
     if frame and frame.pop("roomy", False):
         frame |= {"goal": frame["horizon"], "horizon": frame["reference"], "given": False}
-    return {**content, "frame": frame, "plan": plan and _plan_from_version_2(plan)}
+    content = {**content, "frame": frame, "plan": plan and _plan_from_version_2(plan)}
+    constrained = content["members"].get("constraints", torch.empty(0)).numel() > 0
+    return _constrained_from_version_2(content) if constrained else content
+
+
+def _constrained_from_version_2(content: Any) -> dict[str, Any]:
+    """Its θ ignored the constraints, and its plan had other units for them. Both are found anew."""
+    members = content["members"]
+    (count, m), c = members["values"].shape, members["constraints"].shape[1]
+    unsolved = {
+        "solved": torch.zeros(count, dtype=torch.bool),
+        "theta": torch.full((count,), -torch.inf),
+        "weights": torch.zeros(count, m + min(c, MOST_LINEARISED)),
+    }
+    none = {"differentiated": torch.arange(0), "jacobians": content["jacobians"][:0]}
+    return {**content, **none, "members": members | unsolved, "plan": None}
 
 
 def _plan_from_version_2(plan: Any) -> dict[str, Any]:
     """Its one step size served all tensors, and it kept no origin: decay now holds the trunk."""
     (step, decay), point = plan["rates"], plan["trunk"]["members"][0]["point"]
     origin = {"point": point, "scales": torch.full_like(point, step / _VERSION_2_STEP)}
-    spreads = plan.get("spreads", plan["units"][:0])
-    return {**plan, "origin": origin, "rates": [_VERSION_2_STEP, decay], "spreads": spreads}
+    trunk, branches, blends = plan["yields"].tolist()
+    return {
+        **plan,
+        "origin": origin,
+        "rates": [_VERSION_2_STEP, decay],
+        "yields": plan["yields"].new_tensor([trunk, branches, 0, blends]),
+        "spreads": plan["units"][:0],
+        "multipliers": plan["units"].new_empty(2, 0),
+    }
 
 
 def saved_settings(path: PathLike) -> dict[str, Any]:
@@ -150,7 +171,8 @@ def _state(content: Any, points: Tensor, layout: Layout | None, m: int) -> State
     members = pool.store(Archive(tuple(map(Member, points, buffers)), *map(table.get, _TABLES)))
     for name in Pool.TABLE:
         getattr(pool, name)[members] = table[name]
-    pool.store_jacobians(members[host("differentiated")], content["jacobians"].to(points.device))
+    if len(differentiated := members[host("differentiated")]):
+        pool.store_jacobians(differentiated, content["jacobians"].to(points.device))
     fronts = tuple(members[front] for front in host("fronts"))
     if not fronts or not all(len(front) for front in fronts):
         raise ValueError("a front is empty")
@@ -177,6 +199,7 @@ def _state(content: Any, points: Tensor, layout: Layout | None, m: int) -> State
         validation=content["validation"]
         and _decode_archive(content["validation"], layout, points, m),
         plan=content["plan"] and _decode_plan(content["plan"], layout, points, m),
+        early_stopping=bool(content["early_stopping"]),
     )
 
 

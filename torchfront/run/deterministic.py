@@ -38,15 +38,9 @@ class DeterministicSearch(Search):
             None if self._constrained else deep,
             Launcher(sweep, box, mutates=function.layout is None),
             Formation(scouts, parts.choice, parts.ranks.size, budget),
-            parts.evaluator,
             Projection(parts.evaluator, box, budget),
             budget,
-            floors(
-                function.layout is not None,
-                function.has_hooks,
-                self._constrained,
-                parts.choice.light,
-            ),
+            floors(function.layout is not None, function.has_hooks, parts.choice.light),
             self._widens,
         )
 
@@ -72,9 +66,8 @@ class DeterministicSearch(Search):
         """A pilot has just descended each objective alone, which leaves nothing to explore."""
         return np.full_like(self.region.reach, -np.inf) if self._piloting else self.region.reach
 
-    def choose(self, front: Indices) -> Indices | None:
-        """Under constraints the paper's steps sit out: their directions leave the feasible set."""
-        return None if self._constrained else self._planner.members_to_process()
+    def choose(self, front: Indices) -> Indices:
+        return self._planner.members_to_process()
 
     def extend(self, candidates: Indices) -> Indices:
         candidates = self._planner.extend(candidates, self.state.history.nadir)

@@ -2,11 +2,23 @@
 
 import math
 import time
+from typing import NamedTuple
 
 from ..base.budget import Budget
 from ..base.settings import plain, require_number, require_whole
 from ..report import StopReason
 from .state import State
+
+
+class Stall(NamedTuple):
+    """When a front has stopped improving."""
+
+    gain: float
+    """The relative gain in hypervolume that still counts."""
+    patience: int
+    """The steps to wait for one."""
+    exact: bool
+    """Whether values have no noise and Θ is of the whole problem, so that a run may converge."""
 
 
 class Limits:

@@ -26,17 +26,20 @@ class Parts:
     split_seed: int
     """By which any share of the rows was held out."""
     stochastic: bool
-    """Whether the scouts are stochastic ones."""
-    exact: bool
-    """Whether the values that members are compared by have exact gradients, with no constraints."""
+    """Whether the scouts are stochastic ones, in whose span the paper's steps are taken."""
 
     @cached_property
     def evaluator(self) -> Evaluator:
-        return Evaluator(self.function, self.data, self.choice, self.box, self.ranks, self.budget)
+        return Evaluator(
+            self.function, self.data, self.choice.backend, self.box, self.ranks, self.budget
+        )
 
     @cached_property
     def validator(self) -> Evaluator | None:
         """The evaluator on the validation data, which the run's budget does not count."""
         if self.validation is None:
             return None
-        return Evaluator(self.function, *self.validation, self.box, self.ranks, Budget(self.ranks))
+        data, choice = self.validation
+        return Evaluator(
+            self.function, data, choice.backend, self.box, self.ranks, Budget(self.ranks)
+        )

@@ -1,4 +1,4 @@
-"""What the three ways of searching share, and the one that does not search."""
+"""What joins the paper's steps on exact gradients: the common part, and ``search=None``."""
 
 from dataclasses import replace
 
@@ -12,7 +12,6 @@ from ..search.scouts.constrained import Constrained
 from ..search.scouts.full_batch import FullBatch
 from ..search.scouts.lbfgs import Lbfgs
 from ..search.scouts.protocol import Scouts
-from ..sets.cap import thin
 from ..sets.region import Region
 from .parts import Parts
 from .state import State
@@ -38,7 +37,7 @@ class Search:
     def reach(self) -> Floats:
         return np.full_like(self.region.reach, np.inf)
 
-    def choose(self, front: Indices) -> Indices | None:
+    def choose(self, front: Indices) -> Indices:
         return front
 
     def extend(self, candidates: Indices) -> Indices:
@@ -47,8 +46,7 @@ class Search:
         return candidates
 
     def cap(self, members: Indices) -> Indices:
-        values, weights = self.state.pool.values[members], self.state.loss_weights
-        return members[thin(values, self._max_points, self.region.cap_reference, weights)]
+        return self.state.cap(self._max_points)(members)
 
 
 class NoSearch(Search):
@@ -57,7 +55,8 @@ class NoSearch(Search):
     def __init__(self, parts: Parts, settings: Settings, reference: Floats | None) -> None:
         super().__init__(settings, reference)
         on_loader = parts.data.in_batches and reference is None
-        self._trainer = Trainer(parts, False, None) if on_loader else None
+        on_training_rows = replace(settings, early_stopping=False)
+        self._trainer = Trainer(parts, on_training_rows, None) if on_loader else None
         self._pilot = Pilot(scouts_for(parts), parts.budget)
 
     def begin(self, state: State, rng: np.random.Generator) -> None:

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ..base.arrays import Floats
-from ..method.history import History
+from ..method.history import Cap, History
 from ..search.deterministic.planner import SearchState
 from ..search.scouts.protocol import Carryover
 from ..search.stochastic.plan import Plan
+from ..sets.cap import thin
 from ..sets.member import Archive
 from ..sets.pool import Pool
 from ..sets.region import Region
@@ -57,6 +60,37 @@ class State:
     """The nondominated among all members that were scored on the validation data."""
     plan: Plan | None
     """What the stochastic search hands to its next step."""
+    early_stopping: bool
+    """Whether the result, the region, the plan and the record are in validation values."""
+
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng([self.seed, self.step])
+
+    @property
+    def result(self) -> Archive:
+        """The front that the run would give, or the closest point while none is feasible."""
+        return self._validated or self.pool.archive(self.history.front)
+
+    @property
+    def result_values(self) -> Floats:
+        """Those of ``result``, without a copy of its points."""
+        return best.values if (best := self._validated) else self.pool.values[self.history.front]
+
+    @property
+    def violation(self) -> float:
+        """0 once a feasible member is known, and until then the least violation."""
+        best = self._validated
+        return float((best.violation if best else self.pool.violation[self.history.front]).min())
+
+    @property
+    def _validated(self) -> Archive | None:
+        return self.validation if self.early_stopping else None
+
+    def cap(self, size: int | None) -> Cap:
+        """Return what thins a set of the pool's members."""
+        assert self.region is not None
+        pool, reference, weights = self.pool, self.region.cap_reference, self.loss_weights
+        return lambda members: members[thin(pool.values[members], size, reference, weights)]
 
     @property
     def loss_weights(self) -> Floats | None:
@@ -64,21 +98,9 @@ class State:
         depth = self.search.depth
         return depth.weights if depth and depth.fell_together else None
 
-    def violation(self, early_stopping: bool) -> float:
-        """Return 0 once a feasible member is known, and until then the least violation."""
-        if early_stopping and self.validation:
-            return float(self.validation.violation.min())
-        return float(self.pool.violation[self.history.front].min())
-
     def restarted(self, front: Archive) -> "State":
         """Go on from another front, without the Jacobians and curvature that no longer hold."""
         pool = Pool.like(front)
         history = History.start(pool.store(front), pool)
         search = self.search._replace(carryover=Carryover({}, []), depth=None)
         return replace(self, pool=pool, history=history, search=search)
-
-    def result(self, early_stopping: bool) -> Floats:
-        """Return the values of the front that the run would give."""
-        if early_stopping and self.validation:
-            return self.validation.values
-        return self.pool.values[self.history.front]

@@ -41,9 +41,9 @@ class Snapshot(NamedTuple):
     fell_together: bool
 
     @classmethod
-    def of(cls, state: State, early_stopping: bool) -> "Snapshot":
+    def of(cls, state: State) -> "Snapshot":
         pool, history = state.pool, state.history
-        if early_stopping:
+        if state.early_stopping:
             sets = {"training front": pool.values[history.front]}
         else:
             sets = {"front": pool.values[history.front]}
@@ -56,7 +56,7 @@ class Snapshot(NamedTuple):
             sets.pop("training front", None)
         rates = state.plan.rates if state.plan else None
         together = state.loss_weights is not None
-        return cls(sets, state.result(early_stopping), state.indicator, rates, together)
+        return cls(sets, state.result_values, state.indicator, rates, together)
 
 
 class TensorBoardLog:

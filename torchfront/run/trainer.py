@@ -5,14 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.arrays import Floats
+from ..base.settings import Settings
 from ..models.norms import Refit
 from ..search.stochastic.costs import Costs
 from ..search.stochastic.dispatch import Dispatcher
 from ..search.stochastic.origin import Origin, find_origin
 from ..search.stochastic.pilot import Pilot
-from ..search.stochastic.plan import Plan
+from ..search.stochastic.plan import FITTING, HELD_OUT, Plan
 from ..search.stochastic.prices import spreads
 from ..search.stochastic.scout import Scout
+from ..search.stochastic.span_steps import SpanSteps
 from ..sets.member import Archive, Member
 from .parts import Parts
 from .state import State
@@ -22,16 +24,22 @@ _REFIT_SEED = 2**31
 
 
 class Trainer:
-    def __init__(self, parts: Parts, early_stopping: bool, reference: Floats | None) -> None:
-        function, data, layout = parts.function, parts.data, parts.function.layout
-        self._function, self._data, self._box = function, data, parts.box
-        self._budget, self._ranks = parts.budget, parts.ranks
-        self._judge = parts.validator if parts.validator and early_stopping else parts.evaluator
-        costs = Costs(function, data, parts.evaluator, self._judge)
-        scout = Scout(function, data, self._judge, parts.box, parts.budget)
-        self.dispatcher = Dispatcher(scout, costs, parts.budget, parts.ranks)
-        matrices = layout is not None and any(len(shape) > 1 for shape in layout.shapes)
-        self._decays, self._reference = early_stopping and matrices, reference
+    def __init__(self, parts: Parts, settings: Settings, reference: Floats | None) -> None:
+        function, data, box, budget = parts.function, parts.data, parts.box, parts.budget
+        self._function, self._data, self._box, self._reference = function, data, box, reference
+        self._budget, self._ranks = budget, parts.ranks
+        self._judge, validation, self.judging = parts.evaluator, None, FITTING
+        if settings.early_stopping and parts.validator and parts.validation:
+            self._judge, validation = (
+                parts.validator,
+                (parts.validation[0], parts.validation[1].work),
+            )
+            if function.layout and any(len(shape) > 1 for shape in function.layout.shapes):
+                self.judging = HELD_OUT  # Only a network's matrices have room to overfit.
+        costs = Costs(function, data, parts.choice.work, validation)
+        scout = Scout(function, data, costs.sample, self._judge, box, budget)
+        span_steps = SpanSteps(function, costs.sample, box, budget, settings)
+        self.dispatcher = Dispatcher(scout, span_steps, costs, budget, parts.ranks)
 
     def begin(self, state: State, known: Archive, reserve: int, rng: np.random.Generator) -> State:
         """Begin a step from the judge's front. Return the state with a region and a plan.
@@ -45,12 +53,13 @@ class Trainer:
         due = state.region is None or (not state.piloted and pilot.is_affordable)
         if state.plan and not due:
             return state
-        region, rates, trunk, whole = pilot.run(self._decays)
+        region, rates, trunk, elements, whole = pilot.run(self.judging.decay)
         if due:
             piloted = whole and not self._budget.exhausted
             state = replace(state, region=region, indicator=None, piloted=piloted)
         assert state.region is not None
-        return replace(state, plan=plan.piloted(trunk, rates, state.region.width))
+        units = state.region.width, spreads(self._function.outputs.constraints, elements)
+        return replace(state, plan=plan.piloted(trunk, rates, *units))
 
     def _first_plan(self, known: Archive) -> Plan:
         """Take the origin from the most central member, which calibration may replace."""
@@ -60,8 +69,7 @@ class Trainer:
         origin, moved = self._ranks.lead(lambda: self._calibrated(member), member.point.device)
         if moved and (finite := self._judge.score([moved], counted=False).front()):
             known, centre = known.without(centre).merge(finite), finite
-        units = spreads(self._function.outputs.constraints, centre.constraints[0])
-        return Plan.start(known, centre, origin, units)
+        return Plan.start(known, centre, origin)
 
     def _calibrated(self, member: Member) -> tuple[Origin, Member | None]:
         """Return the origin, and the member there unless that is the same as ``member``.

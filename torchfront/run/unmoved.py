@@ -9,8 +9,9 @@ from torch.linalg import vector_norm
 from ..base.arrays import Floats, to_host
 from ..models.backends import Loop
 from ..report import StopReason
-from ..sets.member import Archive, Member
+from ..sets.member import Member
 from .parts import Parts
+from .state import State
 
 # An objective has hardly moved if the start and all members lie within this share of its value.
 _HARDLY = 0.05
@@ -21,10 +22,9 @@ _PROMISES = (2, 1 / 2, 1 / 8, 1 / 32)
 _SEED = 2**31 + 1  # No scout has trained on it.
 
 
-def unmoved(
-    parts: Parts, start: Floats, front: Archive, reason: StopReason, early_stopping: bool
-) -> str | None:
-    """Return a warning if the ``front`` has hardly moved an objective from its ``start`` values."""
+def unmoved(parts: Parts, start: Floats, state: State, reason: StopReason) -> str | None:
+    """Return a warning if the front has hardly moved an objective from its ``start`` values."""
+    front = state.result
     values = np.vstack([start, front.values])
     moved, able, flat = np.ptp(values, axis=0), [], []
     for j in np.flatnonzero(moved < _HARDLY * np.abs(values).max(0)).tolist():
@@ -36,7 +36,7 @@ def unmoved(
         cause = "the values do not follow that gradient; look for a detach() or a rounding"
     elif reason not in (StopReason.STALLED, StopReason.CONVERGED):
         cause = f"the run ended too soon ({reason}); give it a larger budget"
-    elif early_stopping:
+    elif state.early_stopping:
         cause = (
             "what lowers it on the training rows does not on the validation rows; the model may "
             "already be as good as these rows allow, or the two sets may differ"

@@ -5,33 +5,32 @@ from itertools import compress
 
 import numpy as np
 
-from ..base.settings import Settings
 from ..evaluation.evaluator import Evaluator
 from .state import State
 
 _TOLERATED_LOSS = 0.05
 
 
-def validated(state: State, validator: Evaluator, settings: Settings) -> State:
+def validated(state: State, validator: Evaluator, max_points: int | None) -> State:
     """Score the front's new members on the validation data, and keep the best of all so far."""
-    pool, front, judges = state.pool, state.history.front, settings.early_stopping
+    pool, front = state.pool, state.history.front
     new = front[np.isnan(pool.held_out[front]).all(1)]
     best = validator.score(pool.archive(new).members)
     pool.held_out[new] = best.values
-    if judges:
+    if state.early_stopping:
         pool.violation[new] = best.violation
     best = state.validation.merge(best) if state.validation else best.front()
     if state.region and len(best):
-        best = best.capped(settings.max_points, state.region.fitted(best.values).cap_reference)
+        best = best.capped(max_points, state.region.fitted(best.values).cap_reference)
     return replace(state, validation=best)
 
 
-def first_validated(state: State, validator: Evaluator | None, settings: Settings) -> State:
+def first_validated(state: State, validator: Evaluator | None, max_points: int | None) -> State:
     """Score the start members, one of which early stopping must be able to judge."""
     if validator is None:
         return state
-    state = validated(state, validator, settings)
-    if settings.early_stopping and not state.validation:
+    state = validated(state, validator, max_points)
+    if state.early_stopping and not state.validation:
         finite = np.isfinite(state.pool.held_out[state.history.front]).all(0)
         culprits = list(compress(validator.names, ~finite))
         raise ValueError(

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..base.arrays import Floats, Indices, as_index
 from ..base.capacity import require_memory
+from ..base.constraints import MOST_LINEARISED
 from .dominance import best
 from .member import Archive, Buffers, Member
 
@@ -57,9 +58,9 @@ class Pool:
     """Points and Jacobians on the device, and a table of small facts about them on the host."""
 
     def __init__(self, like: Tensor, m: int, c: int) -> None:
-        n = like.shape[-1]
+        n, rows = like.shape[-1], m + min(c, MOST_LINEARISED)
         self.points = _Rows(like.new_empty(0, n))
-        self._jacobians = _Rows(like.new_empty(0, m, n))
+        self._jacobians = _Rows(like.new_empty(0, rows, n))
         self.values = np.empty((0, m))
         self.constraints = np.empty((0, c))
         """The constraints' elements; NaN until measured."""
@@ -67,8 +68,8 @@ class Pool:
         """Positive only while no feasible member is known."""
         self.held_out = np.empty((0, m))
         """Values on the validation data; NaN until measured."""
-        self.weights = np.empty((0, m))
-        """The dual weights λ of the common direction, where ``solved``."""
+        self.weights = np.empty((0, rows))
+        """The dual weights of the common direction, one a Jacobian's row, where ``solved``."""
         self.theta = np.empty(0)
         """θ where ``solved`` (NaN for a member set aside), and a lower bound on it elsewhere."""
         self.solved = np.empty(0, dtype=bool)
@@ -133,6 +134,7 @@ class Pool:
         return self._jacobian_row[members] >= 0
 
     def jacobians(self, members: Indices) -> Tensor:
+        """Return the objectives' gradients, and then those of the ``Constraints.nearest``."""
         return self._jacobians[self._jacobian_row[members]]
 
     def store_jacobians(self, members: Indices, jacobians: Tensor) -> None:

@@ -67,17 +67,17 @@ def assemble(
     values = settle_scoring(function, data, Member(point, {}), box)
     if warn_unless_repeatable(function, point, data):
         traits += gradient_traits(function, point, data, box, settings)
-    start, stochastic, exact = choose_training(function, start, data, traits, settings)
+    start, stochastic = choose_training(function, start, data, traits, settings)
     box.require_inside(start.points, "the start")
     batch = data.first_of_training() if stochastic else data.first()
     require_gradients(function, point, batch, box, training=stochastic)
 
     # Stochastic scouts go one by one, so vmap is not worth a trial.
     setting = "loop" if stochastic and settings.evaluator == "auto" else settings.evaluator
-    choice = choose_backend(function, point, data.first(), box, setting, values_only=not exact)
+    choice = choose_backend(function, point, data.first(), box, setting, values_only=stochastic)
     validation = None if held_out is None else _validation(function, held_out, point, box, choice)
     budget = Budget(ranks)
-    parts = Parts(function, box, ranks, budget, data, choice, validation, seed, stochastic, exact)
+    parts = Parts(function, box, ranks, budget, data, choice, validation, seed, stochastic)
     return parts, first_state(parts, start, values, settings)
 
 

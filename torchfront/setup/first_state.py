@@ -43,9 +43,10 @@ def first_state(parts: Parts, start: Start, known: Floats | None, settings: Sett
         idle=0,
         validation=None,
         plan=None,
+        early_stopping=settings.early_stopping,
     )
-    state = first_validated(state, parts.validator, settings)
-    return replace(state, record=state.result(settings.early_stopping))
+    state = first_validated(state, parts.validator, settings.max_points)
+    return replace(state, record=state.result_values)
 
 
 def _scored(parts: Parts, start: Start, known: Floats | None) -> Archive:

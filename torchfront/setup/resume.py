@@ -37,7 +37,8 @@ def resume(
 ) -> tuple[Parts, State]:
     """Return what goes on from ``content``, or raise a ValueError and change nothing."""
     function, box = parts.function, parts.box
-    state, layout, names, stopped_early, version, roles = decode(content, label, box.lower.device)
+    saved, layout, names, version, roles = decode(content, label, box.lower.device)
+    state = replace(saved, early_stopping=settings.early_stopping)
     if version == 1 and layout and function.layout and function.layout.loss_keys:
         state, layout = _with_loss_parameters(state, layout, function)
     points = state.pool.points[state.history.live]
@@ -53,7 +54,7 @@ def resume(
             raise ValueError(
                 f"the members of {label} have their own buffers, which search=None cannot train"
             )
-        parts = replace(parts, stochastic=True, exact=False)
+        parts = replace(parts, stochastic=True)
     current = function.layout
     try:
         function.adopt(layout)
@@ -63,8 +64,8 @@ def resume(
     except BaseException:
         function.adopt(current)
         raise
-    if stopped_early != settings.early_stopping or (stopped_early and not same_rows):
-        record = state.result(settings.early_stopping)
+    if saved.early_stopping != state.early_stopping or (saved.early_stopping and not same_rows):
+        record = state.result_values
         state = replace(state, search=state.search._replace(depth=None))
         state = replace(
             state, region=None, indicator=None, piloted=False, plan=None, record=record, idle=0
@@ -160,7 +161,7 @@ def _revalidated(state: State, parts: Parts, settings: Settings) -> tuple[State,
         return state, True
     state.pool.held_out[:] = np.nan
     state = replace(state, validation=best and validator.score(best.members).front())
-    return first_validated(state, validator, settings), False
+    return first_validated(state, validator, settings.max_points), False
 
 
 def _change(
@@ -191,6 +192,6 @@ def _with_settings(state: State, settings: Settings, reference: Floats | None) -
         if saved is None or (reference != saved).any():
             guides = region.goal is not None
             region = region.towards(reference) if guides else replace(region, horizon=reference)
-            region = replace(region, given=not guides).fitted(state.result(settings.early_stopping))
+            region = replace(region, given=not guides).fitted(state.result_values)
             state = replace(state, region=region, indicator=None)
     return replace(state, history=history)

@@ -1,7 +1,6 @@
-"""Deciding who trains: the paper's steps with their scouts, or stochastic scouts alone."""
+"""Deciding which scouts train: those on exact gradients, or stochastic ones."""
 
 from itertools import compress
-from typing import NamedTuple
 
 from torch import Tensor
 
@@ -37,25 +36,16 @@ def gradient_traits(
     return ["has a surrogate gradient"] if off.any() and trainable else []
 
 
-class Training(NamedTuple):
-    """See ``Parts`` for the flags."""
-
-    start: Start
-    stochastic: bool
-    exact: bool
-
-
 def choose_training(
     function: Function, start: Start, data: Data, traits: list[str], settings: Settings
-) -> Training:
-    """Say who trains. Where the paper's steps do, leave no member buffers of its own."""
+) -> tuple[Start, bool]:
+    """Say whether the scouts are stochastic. If not, leave no member buffers of its own."""
     searching, module = settings.search is not None, function.module
     if module and start.buffers:
         frozen = parameter_keys(module) - function.written
         require_shared(start.buffers, frozen, "a frozen parameter, which all members share")
-    minibatches = not data.trains_as_it_scores or (data.in_batches and function.outputs.constraints)
-    if searching and (traits or settings.early_stopping or minibatches):
-        return Training(start, stochastic=True, exact=False)
+    if searching and (traits or settings.early_stopping or data.loader or data.batch_size):
+        return start, True
     if traits:
         warn(
             f"the model {' and '.join(traits)}, but with search=None it is trained in eval mode, "
@@ -64,9 +54,9 @@ def choose_training(
         )
     shared = on_shared_norms(module, start) if module else start
     if not any(shared.buffers or ()):
-        return Training(shared, stochastic=searching and data.in_batches, exact=True)
+        return shared, False
     if not searching:
         assert shared.layout is not None
         reason = "which is not trainable; with search=None all members share such tensors"
         require_shared(shared.buffers or [], shared.layout.fixed, reason)
-    return Training(start, stochastic=True, exact=False)
+    return start, True

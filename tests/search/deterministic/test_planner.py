@@ -82,6 +82,17 @@ def test_members_gather_inside_the_reference():
     assert (values < torch.tensor([0.5, 3])).all(1).sum() >= len(values) - 2 >= 90
 
 
+def test_in_a_closed_box_the_search_may_pass_beyond_the_reference():
+    def two_valleys(x):
+        """The way from the start's local front to the true one leads over values of 20 and more."""
+        height = 20 * (torch.pi * x[..., 1]).sin() ** 2 + 1 - x[..., 1]
+        return x[..., 0] + height, 1 - x[..., 0] + height
+
+    optimizer = FPD_NMT(two_valleys, x0=[0.5, 0.0], bounds=(0, 1), reference=(2.5, 2.5))
+    assert optimizer.run(4).values.sum(1).max() < 1.01
+    assert list(optimizer.reference.values()) == [2.5, 2.5]
+
+
 def test_a_reference_that_nothing_reaches_does_not_stop_the_search():
     optimizer = FPD_NMT(bowls, x0=[30.0, -20.0], reference=(-1, -1))
     values = optimizer.run(8).values

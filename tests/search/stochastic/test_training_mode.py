@@ -10,7 +10,7 @@ from torch import nn
 from torch.nn.utils import parametrizations
 from torch.utils.data import DataLoader, TensorDataset
 
-from tests.cases import TwoTargets, assert_same_bits, regression
+from tests.cases import TwoTargets, assert_same_bits, is_stochastic, regression
 from torchfront import FPD_NMT, Objectives
 
 
@@ -221,7 +221,7 @@ def test_without_the_search_such_a_model_is_trained_in_eval_mode_with_a_warning(
     with pytest.warns(UserWarning, match=f"the model {habit}, but with search=None"):
         optimizer = FPD_NMT(model, **options)
     assert optimizer.step().processed > 0
-    assert FPD_NMT(model, data=regression()).step().processed == 0
+    assert is_stochastic(FPD_NMT(model, data=regression()))
 
 
 def test_a_model_that_does_none_of_this_is_trained_alike_in_both_modes():
@@ -233,7 +233,7 @@ def test_a_model_that_does_none_of_this_is_trained_alike_in_both_modes():
     runs = [
         FPD_NMT(Objectives(net, seeded).train(mode), data=regression()) for mode in (True, False)
     ]
-    assert all(optimizer.step().processed > 0 for optimizer in runs)
+    assert [is_stochastic(optimizer) for optimizer in runs] == [False, False]
     assert_same_bits(runs[0].front, runs[1].front)
 
 

@@ -39,7 +39,7 @@ class Kind(IntEnum):
 _LASTING = np.array([0.2 if kind in (Kind.BLEND, Kind.PAPER) else 1.0 for kind in Kind])
 
 
-def floors(on_weights: bool, has_hooks: bool, constrained: bool, light: bool) -> Floats:
+def floors(on_weights: bool, has_hooks: bool, light: bool) -> Floats:
     """Return the share of the evaluations that each kind gets whether or not it gains."""
     # A network's weights interact too much for a mutation to pay, but a few are still tried. One
     # would undo what a gradient hook does, such as keeping pruned weights at zero.
@@ -51,7 +51,7 @@ def floors(on_weights: bool, has_hooks: bool, constrained: bool, light: bool) ->
         Kind.JUMP: escape,
         Kind.SWEEP: escape,
         Kind.BLEND: 0.15 if light else 0.03,
-        Kind.PAPER: 0.0 if constrained else 0.03,
+        Kind.PAPER: 0.03,
     }
     return np.array([shares[kind] for kind in Kind])
 

@@ -90,7 +90,8 @@ class Launcher:
         points, mates = (pool.points[rng.choice(members, count)] for _ in range(2))
         lower, upper = window(points[:1], box)
         known = rng.permutation(members[pool.has_jacobian(members)])[:_JACOBIANS]
-        positions = position_variables(pool.jacobians(known), region.scale, upper - lower)
+        slopes = pool.jacobians(known)[:, : len(region.scale)]
+        positions = position_variables(slopes, region.scale, upper - lower)
         if kind == Kind.JUMP:
             return jump(points, mates, positions, box, rng)
         points = redraw(points, positions & (rng.random((count, 1)) < _MOVED_SWEEPS), box, rng)

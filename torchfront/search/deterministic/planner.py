@@ -6,7 +6,6 @@ import numpy as np
 
 from ...base.arrays import Floats, Indices
 from ...base.budget import Budget
-from ...evaluation.evaluator import Evaluator
 from ...evaluation.projection import Projection
 from ...sets.dominance import covered, crowding
 from ...sets.pool import Pool
@@ -27,7 +26,6 @@ _BLEND_COST = 2
 _BLENDS_PER_MEMBER, _MOST_BLENDS = 4, 200
 # A scout that stops early is cheap, but pays this share of its allowance for the place it took.
 _PLACE_COST = 1 / 4
-_FEWEST_JACOBIANS = 4
 
 
 class SearchState(NamedTuple):
@@ -43,7 +41,6 @@ class Planner:
         deep: DeepScout | None,
         launcher: Launcher,
         formation: Formation,
-        evaluator: Evaluator,
         projection: Projection,
         budget: Budget,
         floors: Floats,
@@ -51,7 +48,7 @@ class Planner:
     ) -> None:
         """With ``widens``, a find that is unlike any member may stretch the region at once."""
         self._scouts, self._launcher, self._formation = scouts, launcher, formation
-        self._evaluator, self._budget, self._floors = evaluator, budget, floors
+        self._budget, self._floors = budget, floors
         self._deep, self._projection, self._widens = deep, projection, widens
 
     def begin(
@@ -110,8 +107,6 @@ class Planner:
         effort, allowance = self._effort, self._allowance
         if self._budget.exhausted:
             return candidates
-        if self._evaluator.constraints and self._floors[Kind.JUMP] > 0:
-            self._differentiate()
         overheads = np.where(np.arange(Kind.BLEND) == Kind.SWEEP, SWEEP_COST, 0.0)
         prices = np.where(self._floors[: Kind.BLEND] > 0, overheads + allowance, np.inf)
         kinds = effort.draw(self._count, prices, min(self._budget.left, 1e300))
@@ -127,14 +122,6 @@ class Planner:
             effort.record(kind, gain, costs[kinds == kind].sum())
         return self._offer(found, candidates)
 
-    def _differentiate(self) -> None:
-        """Mutations go by a few members' Jacobians, which the paper's steps otherwise leave."""
-        pool, members = self._pool, self._members
-        if (lacking := _FEWEST_JACOBIANS - pool.has_jacobian(members).sum()) > 0:
-            chosen = self._rng.permutation(members[~pool.has_jacobian(members)])[:lacking]
-            jacobians = self._evaluator.jacobians(pool.points[chosen], keep_infinite=False)
-            pool.store_jacobians(chosen[: len(jacobians)], jacobians)
-
     def _offer(self, found: ScoutPoints, candidates: Indices) -> Indices:
         if self._widens:
             self._region = self._region.widened(found.values, self._pool.values[candidates])
@@ -148,7 +135,7 @@ class Planner:
             return candidates
         points = self._launcher.blends(count, self._origin(members))
         known, before = pool.values[candidates], self._budget.used
-        points, values = self._projection.values(points, lambda found: ~covered(found, by=known))
+        points, values, _ = self._projection.values(points, lambda found: ~covered(found, by=known))
         found = ScoutPoints.unrated(points, values).finite()
         merged = self._offer(found, candidates)
         gain = region.volume(pool.values[merged]) - region.volume(pool.values[candidates])

@@ -5,7 +5,6 @@ Time is estimated in training steps, without a clock, so that runs repeat.
 
 import math
 
-from ...evaluation.evaluator import Evaluator
 from ...evaluation.gradients import GRADIENT_COST
 from ...loading.data import Data
 from ...models.function import Function
@@ -19,31 +18,45 @@ _PASSES_PER_STEP = 3
 _MOST_CHECKS, _SHORTEST_STRETCH = 5, 20
 # Training steps between two checks, for each step that a check costs.
 _STEPS_PER_CHECK_STEP = 6
+# The sample for the paper's steps has about this many rows, but in at most this many batches.
+_SAMPLE_ROWS, _SAMPLE_BATCHES = 1024, 8
+# The direction problems and sets of one of the paper's iterations take about this many calls' time.
+_ITERATION_CALLS = 40
 
 
 class Costs:
     def __init__(
-        self, function: Function, data: Data, evaluator: Evaluator, judge: Evaluator
+        self, function: Function, data: Data, work: int, validation: tuple[Data, int] | None
     ) -> None:
-        """The ``judge`` scores checks. It is the training ``evaluator``, or the validator."""
+        """``work`` is that of a call that scores. Checks are on any ``validation`` data."""
         self.epoch_steps, rows = data.epoch_size
         share = (data.batch_size or rows / self.epoch_steps) / rows
-        # The evaluator's work is that of a batch that scores, which may be all rows.
-        self._step_work = evaluator.work * (1 if data.in_batches else share)
+        step_work = work * (1 if data.in_batches else share)
+        step = _PASSES_PER_STEP * (step_work + _CALL_WORK)
+
+        def steps(calls: int, each: float) -> float:
+            return calls * (each + _CALL_WORK) / step
+
+        self.training_score_steps = steps(data.calls, work)
         passes = Refit(function, data).passes(function.written)
         self.step_evaluations = GRADIENT_COST * share
-        self.check_evaluations = passes * share + (judge is evaluator)
-        self.check_steps = passes / _PASSES_PER_STEP + self.steps_to_score(judge)
+        self.check_evaluations = passes * share + (validation is None)
+        self.check_steps = passes / _PASSES_PER_STEP + (
+            steps(validation[0].calls, validation[1]) if validation else self.training_score_steps
+        )
+        count = min(math.ceil(_SAMPLE_ROWS / (share * rows)), _SAMPLE_BATCHES)
+        self.sample, self.sample_evaluations = data.sample(count)
+        """The training rows on which the paper's steps and projections take their Jacobians."""
+        each = work * (1 if data.in_batches else self.sample_evaluations)
+        # One in four is a Jacobian, with a backward pass of two passes' time for each objective.
+        self.sample_steps = steps(self.sample.calls, each) * (1 + len(function.names) / 2)
+        self.iteration_steps = steps(_ITERATION_CALLS, 0)
         self.shortest_stretch = max(
             _SHORTEST_STRETCH,
             math.ceil(_STEPS_PER_CHECK_STEP * self.check_steps),
             1 if data.shuffles else self.epoch_steps,
         )
         """The fewest steps between two checks. Each stretch begins an epoch anew."""
-
-    def steps_to_score(self, scorer: Evaluator) -> float:
-        step = _PASSES_PER_STEP * (self._step_work + _CALL_WORK)
-        return scorer.calls * (scorer.work + _CALL_WORK) / step
 
     def checks(self, steps: int) -> int:
         """Return how many checks a scout of this length makes."""

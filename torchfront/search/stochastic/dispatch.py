@@ -1,19 +1,22 @@
 """Sending scouts: within the budget, over the ranks, and into the front."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
 from ...base.arrays import Floats
 from ...base.budget import Budget
 from ...base.ranks import Ranks
+from ...method.descent import Counts
 from ...sets.member import Archive, Member
 from ..aim import Aim
 from .costs import Costs
 from .plan import Plan
 from .scout import Launch, Outcome, Scout
 from .shampoo import Rates
+from .span_steps import EVALUATIONS, Setting, SpanSteps
 
 # The pace is that of the last five launches or so.
 _PACE_MEMORY = 0.8
@@ -24,7 +27,10 @@ _UNTIMED_SHARE = 0.07
 class Dispatcher:
     """Holds the judge's front while one step adds to it."""
 
-    def __init__(self, scout: Scout, costs: Costs, budget: Budget, ranks: Ranks) -> None:
+    def __init__(
+        self, scout: Scout, span_steps: SpanSteps, costs: Costs, budget: Budget, ranks: Ranks
+    ) -> None:
+        self._span_steps = span_steps
         self._scout, self.costs, self._budget, self._ranks = scout, costs, budget, ranks
         self.parallel = ranks.size
         """How many scouts run at once."""
@@ -34,9 +40,9 @@ class Dispatcher:
     def begin(self, front: Archive, plan: Plan, reserve: int, rng: np.random.Generator) -> None:
         """Begin a step that leaves ``reserve`` evaluations for what follows it."""
         self.front, self._reserve, self._rng = front, reserve, rng
-        self._origin, self._spreads = plan.origin, plan.spreads
-        self.ranges = plan.units
-        """Of the objectives."""
+        self._origin = plan.origin
+        self.ranges, self.spreads, self.multipliers = plan.units, plan.spreads, plan.multipliers
+        """For the scouts' ``Prices``."""
         self.parents = plan.parents
         """The nondominated among the start members and the scouts' checks; see ``Plan``."""
         self.ends = front.emptied()
@@ -47,13 +53,15 @@ class Dispatcher:
     def launch(self, aim: Aim, rates: Rates, steps: float, among: Archive | None = None) -> Launch:
         """Return a launch that starts from the member which is best for ``aim``."""
         among = self.parents if among is None else among
-        start, units = among.rows(aim.best_of(among.values)), np.r_[self.ranges, self._spreads]
-        return Launch(start, self._origin, aim, rates, int(steps), self._seed(), units)
+        start, units = among.rows(aim.best_of(among.values)), np.r_[self.ranges, self.spreads]
+        return Launch(
+            start, self._origin, aim, rates, int(steps), self._seed(), units, self.multipliers
+        )
 
     def merits(self, members: Archive, aim: Aim) -> Floats:
         """Return φ of ``aim`` plus any violation, or infinity where the values are not finite."""
         with np.errstate(all="ignore"):
-            phi = aim(members.values)[0] + members.violation / self._spreads.max(initial=1e-300)
+            phi = aim(members.values)[0] + members.violation / self.spreads.max(initial=1e-300)
         return np.where(np.isfinite(members.values).all(1), phi, np.inf)
 
     def affordable_steps(self, scouts: float, checks: int) -> float:
@@ -71,8 +79,8 @@ class Dispatcher:
         """End the run, since what is left of its time would only leave a step half done."""
         self._budget.fall_short_of_time()
 
-    def send(self, launches: Sequence[Launch]) -> list[Archive]:
-        """Carry out the launches, or as much as the budget allows. Return each one's checks."""
+    def send(self, launches: Sequence[Launch]) -> list[Outcome]:
+        """Carry out the launches, or as much as the budget allows."""
         costs, count = self.costs, len(launches)
         most = self._steps_within_evaluations(count, max(costs.checks(x.steps) for x in launches))
         if most < 1:
@@ -80,16 +88,31 @@ class Dispatcher:
         if most < 1:
             self._budget.fall_short_of_evaluations()
         if most < 1 or self._budget.exhausted:
-            return [self.front.emptied()] * count
+            return [Outcome(self.front.emptied())] * count
         launches = [launch._replace(steps=int(min(launch.steps, most))) for launch in launches]
 
-        def work(rows: slice) -> list[Outcome]:
-            return [self._scout.run(one, costs.checks(one.steps)) for one in launches[rows]]
+        def run(launch: Launch) -> Outcome:
+            outcome = self._scout.run(launch, costs.checks(launch.steps))
+            return outcome if launch.multipliers is None else self._projected(outcome, launch.seed)
 
-        outcomes = self._collect(work, count)
+        outcomes = self._collect(lambda rows: [run(one) for one in launches[rows]], count)
         self.parents = self.parents.merge(*(outcome.checks for outcome in outcomes))
         self.ends = Archive.join([self.ends, *(outcome.checks.last() for outcome in outcomes)])
-        return [outcome.checks for outcome in outcomes]
+        return outcomes
+
+    def step_in_span(self, members: Archive, setting: Setting) -> Counts:
+        """Let ``members`` take the paper's steps, if the budget allows, and offer what comes."""
+        costs, device = self.costs, self._origin.point.device
+        most = len(members) * (1 + EVALUATIONS * setting.iterations) * costs.sample_evaluations
+        if most > self._left or self._budget.exhausted:
+            return Counts()
+        with self._timing():
+            moved = self._ranks.lead(lambda: self._span_steps(members, setting), device)
+            self._budget.spend(moved.evaluations * costs.sample_evaluations)
+            self.work += moved.evaluations * costs.sample_steps
+            self.work += setting.iterations * costs.iteration_steps
+        self.offer(moved.members)
+        return moved.counts
 
     def offer(self, members: list[Member]) -> None:
         """Check members whose weights never ran, as many as the budget allows."""
@@ -100,7 +123,7 @@ class Dispatcher:
             return
 
         def work(rows: slice) -> list[Outcome]:
-            return [self._scout.check(members[rows], seed)]
+            return [self._projected(self._scout.check(members[rows], seed), seed)]
 
         self._collect(work, len(members))
 
@@ -112,20 +135,32 @@ class Dispatcher:
         each = self._left / scouts - checks * self.costs.check_evaluations
         return each / self.costs.step_evaluations
 
+    def _projected(self, outcome: Outcome, seed: int) -> Outcome:
+        return self._scout.project(outcome, self.front, self._origin.scales, seed)
+
     def _collect(self, work: Callable[[slice], list[Outcome]], count: int) -> list[Outcome]:
         """Share ``count`` rows of work among the ranks, pay for it, and add what it finds."""
-        costs, began, before = self.costs, time.perf_counter(), self.work
-        with self._budget.limited(1.0 if self._timed.any() else _UNTIMED_SHARE):
+        costs = self.costs
+        with self._timing():
             parts = self._ranks.share(work, count, self._origin.point.device)
-        outcomes = [outcome for part in parts for outcome in part]
-        for checks, steps in outcomes:
-            self.work += steps + len(checks) * costs.check_steps
-            self._budget.spend(
-                steps * costs.step_evaluations + len(checks) * costs.check_evaluations
-            )
-        self._timed = _PACE_MEMORY * self._timed + (time.perf_counter() - began, self.work - before)
+            outcomes = [outcome for part in parts for outcome in part]
+            for found, steps, _, trials, jacobians in outcomes:
+                checks = len(found) + trials
+                self.work += steps + checks * costs.check_steps + jacobians * costs.sample_steps
+                self._budget.spend(
+                    steps * costs.step_evaluations
+                    + checks * costs.check_evaluations
+                    + jacobians * costs.sample_evaluations
+                )
         self.front = self.front.merge(*(outcome.checks for outcome in outcomes))
         return outcomes
+
+    @contextmanager
+    def _timing(self) -> Iterator[None]:
+        began, before = time.perf_counter(), self.work
+        with self._budget.limited(1.0 if self._timed.any() else _UNTIMED_SHARE):
+            yield
+        self._timed = _PACE_MEMORY * self._timed + (time.perf_counter() - began, self.work - before)
 
     def _seed(self) -> int:
         """Seed 0 is the draw that scores members, on which nothing may train."""

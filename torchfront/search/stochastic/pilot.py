@@ -36,6 +36,8 @@ class Findings(NamedTuple):
     rates: Rates
     trunk: Archive
     """Where the trunk sets out."""
+    elements: Floats
+    """The constraints' elements at the start and the best finds, ``[N, c]``."""
     whole: bool
     """Whether the budget allowed scouts of their full length."""
 
@@ -52,8 +54,8 @@ class Pilot:
     def is_affordable(self) -> bool:
         return self._steps() == _STEPS
 
-    def run(self, decays: bool) -> Findings:
-        first = self._descend_each(USUAL_RATES.scaled(decay=decays))
+    def run(self, decay: float) -> Findings:
+        first = self._descend_each(USUAL_RATES.scaled(decay=decay))
         whole = self.is_affordable
         far = self._follow_ends(first) if self._reference is None else None
         rates, centre = self._fit_step(first)
@@ -61,7 +63,9 @@ class Pilot:
         trunk = far if far and rates == first else centre
         # Weights from separate descents do not blend, so all later scouts descend from the trunk.
         self._dispatcher.parents = self._start.merge(trunk.without(self._start))
-        return Findings(self._region(), rates, trunk, whole)
+        best = self._seen.constraints[nondominated(self._seen.values)]
+        elements = np.vstack([self._start.constraints, best[np.isfinite(best).all(1)]])
+        return Findings(self._region(), rates, trunk, elements, whole)
 
     def _descend_each(self, rates: Rates) -> Rates:
         """Descend each objective alone, at falling rates until one falls or stays level."""
@@ -127,8 +131,8 @@ class Pilot:
 
         It ignores constraints, whose prices swing for longer than it runs and would hide the rest.
         """
-        launch = self._dispatcher.launch(aim, rates, steps, among)._replace(priced=False)
-        (checks,) = self._dispatcher.send([launch])
+        launch = self._dispatcher.launch(aim, rates, steps, among)._replace(multipliers=None)
+        checks = self._dispatcher.send([launch])[0].checks
         finite = checks.rows(np.flatnonzero(np.isfinite(checks.values).all(1)))
         self._seen = Archive.join([self._seen, finite])
         return finite

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...base.arrays import Floats
 from ...sets.member import Archive
+from ..placement import END_TILTS
 from .origin import Origin
 from .shampoo import Rates
 
@@ -16,18 +17,39 @@ class Shares(NamedTuple):
 
     trunk: float
     branches: float
+    paper: float
     blends: float
 
 
 # What each kind gets whether or not it gains. The trunk may have to get worse before it gets
 # better, and the branches have to find out whether the front is wider than it looks.
-_FLOORS = Shares(trunk=0.3, branches=0.2, blends=0.05)
-# What a blend gains, the next scout mostly overtakes.
-_LASTING = Shares(trunk=1.0, branches=1.0, blends=0.2)
+_FLOORS = Shares(trunk=0.3, branches=0.2, paper=0.02, blends=0.05)
+# What a blend or a step in the span gains, the next scout mostly overtakes.
+_LASTING = Shares(trunk=1.0, branches=1.0, paper=0.2, blends=0.2)
 # Factors on the step and on the decay, tried in turn. One that wins is tried again.
 _CHALLENGES = ((1, 3), (1 / 2, 1), (1, 1 / 3), (2, 1))
 USUAL_RATES = Rates(step=0.06, decay=0.002)
 """They suit a fresh network. The pilot may shorten the step, and the trunk's races tune both."""
+
+
+class Judging(NamedTuple):
+    """What differs with the rows that judge the scouts."""
+
+    decay: float
+    """A factor on the weight decay."""
+    end_tilts: tuple[float, float]
+    """The powers of ten between which an end still weighs the other objectives."""
+    first_tilt: float
+    """The same for the first visit, which shows how wide the front is."""
+    slower_margin: float
+    """The share of the objectives' ranges by which a smaller step must win a race."""
+
+
+# On new rows an end gains from what the objectives share. Over a short run a smaller step nearly
+# always looks a little better there, but it learns less later.
+HELD_OUT = Judging(decay=1.0, end_tilts=(-2, -0.3), first_tilt=-2, slower_margin=0.002)
+# A first visit must get past a range that the pilot saw far too short, as for a squared penalty.
+FITTING = Judging(decay=0.0, end_tilts=END_TILTS, first_tilt=-5, slower_margin=0.0)
 
 
 @dataclass(frozen=True)
@@ -54,13 +76,14 @@ class Plan:
     yields: Floats
     """The hypervolume that each kind of work gained per training step, in the last step."""
     scoring_credit: float
-    """Saved up for passes over the training data: with early stopping the work for scoring members
-    there, and otherwise the evaluations for the paper's steps."""
+    """The work that early stopping has saved up for scoring members on the training data."""
     spreads: Floats
     """The units of the constraints' elements."""
+    multipliers: Floats
+    """Those with which the trunk ended, and all scouts begin; see ``Prices``."""
 
     @classmethod
-    def start(cls, front: Archive, centre: Archive, origin: Origin, spreads: Floats) -> "Plan":
+    def start(cls, front: Archive, centre: Archive, origin: Origin) -> "Plan":
         """Return the plan with which a pilot sets out."""
         return cls(
             trunk=centre,
@@ -71,15 +94,18 @@ class Plan:
             promise=np.full(front.values.shape[1] + 1, np.inf),
             steps=0.0,
             units=np.where(front.values != 0, np.abs(front.values), 1).max(0),
-            yields=np.array(Shares(1.0, 0.0, 0.0)),
+            yields=np.array(Shares(1.0, 0.0, 0.0, 0.0)),
             scoring_credit=0.0,
-            spreads=spreads,
+            spreads=np.ones(front.constraints.shape[1]),
+            multipliers=np.zeros((2, front.constraints.shape[1])),
         )
 
-    def piloted(self, trunk: Archive, rates: Rates, units: Floats) -> "Plan":
+    def piloted(self, trunk: Archive, rates: Rates, units: Floats, spreads: Floats) -> "Plan":
         """A short pilot may have been too wary, so a shortened step first races a longer one."""
         challenge = -1 if rates.step < USUAL_RATES.step else 0
-        return replace(self, trunk=trunk, rates=rates, challenge=challenge, units=units)
+        return replace(
+            self, trunk=trunk, rates=rates, challenge=challenge, units=units, spreads=spreads
+        )
 
     @property
     def shares(self) -> Shares:

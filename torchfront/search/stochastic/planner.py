@@ -1,4 +1,4 @@
-"""One step of the stochastic search: the trunk, its branches, and blends.
+"""One step of the stochastic search: the trunk, its branches, the paper's steps, and blends.
 
 The trunk is one long run at the centre of the front. It learns what the objectives share, and finds
 the step size and the weight decay. Branches are short runs from the best member for an end or a
@@ -11,17 +11,22 @@ import numpy as np
 
 from ...base.arrays import Indices, Mask
 from ...base.box import Box
+from ...method.descent import Counts
+from ...sets.dominance import crowding
 from ...sets.member import Archive
 from ...sets.region import Region
 from .. import placement
 from ..aim import Aim
 from .dispatch import Dispatcher
-from .plan import Plan, Shares
+from .plan import Judging, Plan, Shares
 from .schedule import Schedule
+from .span import DIMENSIONS
+from .span_steps import Setting
 
 # A step is the last if the budget would not also pay for this share of another, as seen before each
 # of its parts. A later part can make less use of what is left.
-_LEAST_LEFT = Shares(trunk=0.6, branches=0.3, blends=0.15)
+_LEAST_LEFT = Shares(trunk=0.6, branches=0.3, paper=0.15, blends=0.15)
+_TRAINING_PARTS = 2
 # A last step makes a front of fewer members than the first number anew, and fills it to the second.
 _FEW, _FULL = 5, 10
 # That takes some rounds of blends, and at most this share of the time that is left.
@@ -31,21 +36,12 @@ _FILLING_ROUNDS, _MOST_FILLING = 2, 0.25
 _WIDEST = 10
 # A goal that waits is promised this share of what the others gain meanwhile.
 _WAITING_BONUS = 0.2
-# Over a short run a smaller step nearly always looks a little better, but it learns less later. It
-# must win by this share of the objectives' ranges.
-_SLOWER_MARGIN = 0.002
 # A front that is narrower than this share of the region is mostly noise, and sets no units.
 _LEAST_UNIT = 0.05
 # Branches polish as well as move, at steps down to this share of the trunk's.
 _SLOWEST_BRANCH = 0.25
 # The first visit to an end has all the way to go, so it is this much longer, at the full step.
 _FIRST_VISIT = 2
-# The powers of ten between which an end still weighs the other objectives. On new data, an end
-# gains from what they share.
-_HELD_OUT_TILTS = (-2, -0.3)
-# On the training rows it does not, and a first visit must get past a range that the pilot saw far
-# too short, as it does for a squared penalty.
-_FARTHEST_TILT = -5
 # Noisy values would swing a sharper aim from one objective to the other.
 _GAP_SOFTENING = 0.3
 # The share of blends between any two members. Those average out noise rather than fill a gap.
@@ -53,6 +49,8 @@ _FAR_BLENDS = 0.3
 # Blends spread between their parents, and are drawn in a few rounds of limited size.
 _BLEND_AT, _BLENDS_PER_PARENT = (0.1, 0.9), 4
 _BLEND_ROUNDS, _MOST_BLENDS = 2, 100
+# Further iterations in one span mostly fit its sample.
+_MOST_ITERATIONS = 3
 # Half of a usual front, since blends make up the rest.
 _MOST_PARENTS = 50
 # One branch may show that a range is many times what the pilot saw.
@@ -60,17 +58,21 @@ _MOST_DOUBLINGS = 4
 
 
 class Planner:
-    def __init__(self, dispatcher: Dispatcher, box: Box, rng: np.random.Generator) -> None:
+    def __init__(
+        self, dispatcher: Dispatcher, judging: Judging, box: Box, rng: np.random.Generator
+    ) -> None:
+        self._judging = judging
         self._dispatcher, self._costs, self._box, self._rng = dispatcher, dispatcher.costs, box, rng
 
-    def run(self, plan: Plan, region: Region) -> tuple[Plan, Region]:
-        """Make one step, and return the plan and the region for the next."""
+    def run(self, plan: Plan, region: Region, sigma: float) -> tuple[Plan, Region, Counts]:
+        """Make one step. Return the next plan and region, and what the paper's steps did."""
+        self._sigma, self._counts = sigma, Counts()
         self._plan, self._region, dispatcher = plan, region, self._dispatcher
         self._schedule = Schedule.of(plan, self._costs, dispatcher.parallel)
         self._ranges = np.minimum(region.width, plan.units / _LEAST_UNIT)
         self._last, yields = False, []
-        for part, work in enumerate((self._trunk, self._branches, self._blends)):
-            dispatcher.ranges = self._region.width
+        for part, work in enumerate((self._trunk, self._branches, self._paper, self._blends)):
+            dispatcher.ranges, dispatcher.spreads = self._region.width, self._plan.spreads
             before, spent = dispatcher.front.values, dispatcher.work
             work(self._pace(part))
             self._follow()
@@ -80,9 +82,8 @@ class Planner:
             dispatcher.finish()
         steps = self._plan.steps + dispatcher.work
         parents = dispatcher.parents.capped(_MOST_PARENTS, self._region.cap_reference)
-        return replace(
-            self._plan, steps=steps, parents=parents, yields=np.array(yields)
-        ), self._region
+        plan = replace(self._plan, steps=steps, parents=parents, yields=np.array(yields))
+        return plan, self._region, self._counts
 
     def _pace(self, part: int) -> float:
         """Return the factor on a part's work. A last step divides what is left among its parts."""
@@ -91,13 +92,15 @@ class Planner:
         self._last |= steps < sum(work[part:]) + _LEAST_LEFT[part] * sum(work)
         if not self._last:
             return 1.0
-        if part == len(work) - 1:  # Blends cost no training steps.
-            return min(in_time / work.blends, 1 + _LEAST_LEFT[0])
+        if part >= _TRAINING_PARTS:
+            return min(in_time / sum(work[part:]), 1 + _LEAST_LEFT[0])
         # The trunk may overtake any front, however full it is now.
         thin = part == 0 or len(self._inside(dispatcher.front)) < _FULL
-        blending = max(work.blends, thin * _FULL * _FILLING_ROUNDS * self._costs.check_steps)
+        blending = work.paper + max(
+            work.blends, thin * _FULL * _FILLING_ROUNDS * self._costs.check_steps
+        )
         left = max(in_time - blending, (1 - _MOST_FILLING * (1 + part)) * in_time)
-        return min(left, steps) / sum(work[part:-1])
+        return min(left, steps) / sum(work[part:_TRAINING_PARTS])
 
     def _trunk(self, pace: float) -> None:
         """Train on, side by side with other rates once that pays, and keep the best."""
@@ -108,20 +111,23 @@ class Planner:
         if (launch.start.values <= plan.trunk.values).all() or not plan.trunk.feasible:
             launch = launch._replace(start=plan.trunk)
         trials = [plan.rates, *plan.challengers(schedule.racers - 1)]
-        checks = dispatcher.send([launch._replace(rates=rates) for rates in trials])
-        ends = Archive.join(part.last() for part in checks)
+        outcomes = dispatcher.send([launch._replace(rates=rates) for rates in trials])
+        ends = Archive.join(outcome.checks.last() for outcome in outcomes)
         if len(ends) < len(trials):
             return
         phi = dispatcher.merits(ends, aim)
-        if plan.rates.decay:
-            slower = np.array([rates.step < plan.rates.step for rates in trials])
-            phi += slower * _SLOWER_MARGIN * (self._ranges / plan.units).mean()
+        slower = np.array([rates.step < plan.rates.step for rates in trials])
+        phi += slower * self._judging.slower_margin * (self._ranges / plan.units).mean()
         if phi[best := int(phi.argmin())] == np.inf:
             self._plan = replace(plan, rates=plan.rates.scaled(step=_SLOWEST_BRANCH))
             return
         challenge = plan.challenge + (best - 1 if best else len(trials) - 1)
-        trunk = ends.rows(np.array([best]))
-        self._plan = replace(plan, trunk=trunk, rates=trials[best], challenge=challenge)
+        trunk, multipliers = ends.rows(np.array([best])), outcomes[best].multipliers
+        assert multipliers is not None
+        dispatcher.multipliers = multipliers
+        self._plan = replace(
+            plan, trunk=trunk, rates=trials[best], challenge=challenge, multipliers=multipliers
+        )
 
     def _branches(self, pace: float) -> None:
         """Send scouts to the ends and the gaps, each time to the one that promises most."""
@@ -139,7 +145,7 @@ class Planner:
                 length = steps * (_FIRST_VISIT if first and goal < m and not self._last else 1)
                 launches.append(dispatcher.launch(self._aim(goal, region, first), rates, length))
             before, found = dispatcher.front.values, dispatcher.send(launches)
-            volumes = [region.volume(np.concatenate([before, checks.values])) for checks in found]
+            volumes = [region.volume(np.vstack([before, one.checks.values])) for one in found]
             gains = (np.array(volumes) - region.volume(before)).clip(min=0)
             promise[:] += _WAITING_BONUS * gains.mean() + 1e-12
             promise[goals] = gains
@@ -156,13 +162,27 @@ class Planner:
     def _aim(self, goal: int, region: Region, first: bool) -> Aim:
         """Aim at the end of objective ``goal``, or after the last objective at a gap."""
         if goal < len(region.scale):
-            held_out = self._plan.rates.decay > 0
-            tilts = _HELD_OUT_TILTS if held_out else placement.END_TILTS
-            if first:  # It goes all the way, to show how wide the front is.
-                tilts = (tilts[0] if held_out else _FARTHEST_TILT,) * 2
+            tilts = (self._judging.first_tilt,) * 2 if first else self._judging.end_tilts
             return placement.ends(1, goal, region, self._rng, tilts)
         aim = placement.gaps(1, self._inside(self._dispatcher.parents).values, region, self._rng)
         return aim._replace(sharpness=_GAP_SOFTENING * aim.sharpness)
+
+    def _paper(self, pace: float) -> None:
+        """Let some parents step, in the span of them and of other members that scouts trained."""
+        dispatcher, schedule, rng = self._dispatcher, self._schedule, self._rng
+        turns = (pace * schedule.work.paper - self._costs.iteration_steps) / schedule.member_steps
+        if self._last and turns < 1 / 2:
+            return
+        parents = self._inside(dispatcher.parents)
+        count = int(np.clip(round(turns), 1, min(len(parents), DIMENSIONS)))
+        room = np.minimum(crowding(parents.values), 1) + 1e-9
+        members = parents.rows(rng.choice(len(parents), count, replace=False, p=room / room.sum()))
+        ends = dispatcher.ends.rows(np.flatnonzero(np.isfinite(dispatcher.ends.values).all(1)))
+        others = Archive.join([parents, ends.without(parents)]).without(members)
+        others = others.rows(rng.permutation(len(others))[: DIMENSIONS + 1 - count])
+        iterations = int(np.clip(turns / count, 1, _MOST_ITERATIONS))
+        setting = Setting(others, self._plan.units, self._region.reach, iterations, self._sigma)
+        self._counts = dispatcher.step_in_span(members, setting)
 
     def _blends(self, pace: float) -> None:
         dispatcher = self._dispatcher

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from .costs import Costs
 from .plan import Plan, Shares
+from .span_steps import EVALUATIONS, OFFSPRING
 
 # A step's work is a share of all work so far, so that early steps react soon, up to a limit that
 # keeps logs and checkpoints frequent.
@@ -22,6 +23,8 @@ class Schedule(NamedTuple):
     trunk_steps: float
     branches: int
     branch_steps: float
+    member_steps: float
+    """What one iteration of the paper's steps costs for each member."""
     work: Shares
     """Of each part, with its checks."""
 
@@ -29,7 +32,7 @@ class Schedule(NamedTuple):
     def of(cls, plan: Plan, costs: Costs, parallel: int) -> "Schedule":
         shares, stretch = plan.shares, costs.shortest_stretch
         most = max(_MOST_WORK, _MOST_EPOCHS * costs.epoch_steps)
-        total = max(min(max(_GROWTH * plan.steps, _LEAST_WORK), most), len(shares) * stretch)
+        total = max(min(max(_GROWTH * plan.steps, _LEAST_WORK), most), _FEWEST_BRANCHES * stretch)
         racers = max(parallel, 2 if shares.trunk < _RACING_SHARE else 1)
         trunk = max(shares.trunk * total / min(racers, 2), _SHORTEST_TRUNK, stretch)
         branch = max(shares.branches * total / _MOST_BRANCHES, _SHORTEST_BRANCH, stretch)
@@ -38,5 +41,9 @@ class Schedule(NamedTuple):
         def checked(steps: float) -> float:
             return steps + costs.checks(int(steps)) * costs.check_steps
 
-        work = Shares(racers * checked(trunk), branches * checked(branch), shares.blends * total)
-        return cls(racers, trunk, branches, branch, work)
+        member = (1 + EVALUATIONS) * costs.sample_steps + OFFSPRING * costs.check_steps
+        paper = max(shares.paper * total, member + costs.iteration_steps)
+        work = Shares(
+            racers * checked(trunk), branches * checked(branch), paper, shares.blends * total
+        )
+        return cls(racers, trunk, branches, branch, member, work)

@@ -6,6 +6,7 @@ from itertools import islice, takewhile
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from ...base.arrays import Floats
 from ...base.box import Box
@@ -16,14 +17,18 @@ from ...loading.data import Data
 from ...models.backends import Loop
 from ...models.function import Function
 from ...models.norms import Refit
+from ...sets.dominance import covered, nondominated
 from ...sets.member import Archive, Member
 from ..aim import Aim
 from .origin import Origin
 from .prices import Prices
+from .secant import Secant
 from .shampoo import Rates, Shampoo
 
 # Scouts aim by a mean over about ten batches.
 _SMOOTHING = 0.9
+# That mean lags, and a stiff price on it would swing. So the present batch has this share too.
+_LEAD = 0.5
 
 
 class Launch(NamedTuple):
@@ -37,23 +42,35 @@ class Launch(NamedTuple):
     seed: int
     spreads: Floats
     """The objectives' ranges, and then the units of the constraints' elements."""
-    priced: bool = True
-    """Whether it heeds the constraints."""
+    multipliers: Floats | None
+    """None for a scout that ignores the constraints."""
 
 
 class Outcome(NamedTuple):
     checks: Archive
     """The scout's averaged weights at each check, as the judge scored them."""
-    steps: int
+    steps: int = 0
+    multipliers: Floats | None = None
+    trials: int = 0
+    """Further checks, which projections made."""
+    jacobians: int = 0
+    """Those that projections took on the sample."""
 
 
 class Scout:
     def __init__(
-        self, function: Function, data: Data, judge: Evaluator, box: Box, budget: Budget
+        self,
+        function: Function,
+        data: Data,
+        sample: Data,
+        judge: Evaluator,
+        box: Box,
+        budget: Budget,
     ) -> None:
         """It trains on ``data``, and the ``judge`` scores its checks."""
         self._function, self._data, self._judge = function, data, judge
         self._box, self._budget, self._refit = box, budget, Refit(function, data)
+        self._secant = Secant(function, sample, box, budget)
 
     def run(self, launch: Launch, count: int) -> Outcome:
         """Train on this rank, with ``count`` checks. The deadline brings the last one forward."""
@@ -61,7 +78,8 @@ class Scout:
         function, buffers = self._function, member.buffers
         optimizer = Shampoo(member.point, launch.origin, function, self._box, launch.rates)
         ranges, spreads = np.split(launch.spreads, [len(self._judge.names)])
-        prices = Prices(self._judge.constraints, spreads) if launch.priced else None
+        given = launch.multipliers
+        prices = None if given is None else Prices(self._judge.constraints, spreads, given)
         level = _Level(launch.aim, prices, ranges, launch.start.outputs[0])
         checks, done = [launch.start.emptied()], 0
         for check in range(count):
@@ -76,14 +94,35 @@ class Scout:
                 member = self._refit(mean, batches)
             checks.append(self._scored(member))
             level.correct(checks[-1].outputs[0])
-        return Outcome(Archive.join(checks), done)
+        return Outcome(Archive.join(checks), done, prices.multipliers if prices else None)
 
     def check(self, members: list[Member], seed: int) -> Outcome:
         """Make a check of members whose weights never ran, on this rank, until the deadline."""
         on_time = takewhile(lambda _: not self._budget.late(), members)
         nothing = self._judge.score([])
         checks = [self._scored(self._refit.apart(member, seed)) for member in on_time]
-        return Outcome(Archive.join([nothing, *checks]), 0)
+        return Outcome(Archive.join([nothing, *checks]))
+
+    def project(self, outcome: Outcome, front: Archive, scales: Tensor, seed: int) -> Outcome:
+        """Move onto their limits the checks that would otherwise be worth a place in ``front``."""
+        checks, trials, jacobians = outcome.checks, 0, 0
+        if checks.feasible:
+            return outcome
+
+        def check(member: Member) -> Archive:
+            nonlocal trials
+            trials += 1
+            return self._scored(self._refit.apart(member, seed))
+
+        worthy = np.isfinite(checks.outputs).all(1)
+        worthy[worthy] = nondominated(checks.values[worthy])
+        if front.feasible:
+            worthy &= ~covered(checks.values, by=front.values)
+        found = [checks.rows(row) for row in np.arange(len(checks))[:, None]]
+        for i in np.flatnonzero(worthy):
+            found[i], turns = self._secant(found[i], scales, check, seed)
+            jacobians += turns
+        return outcome._replace(checks=Archive.join(found), trials=trials, jacobians=jacobians)
 
     def _scored(self, member: Member) -> Archive:
         return self._judge.archive([member], self._judge.measure([member]))
@@ -128,7 +167,8 @@ class _Level:
         m = self._aim.target.shape[1]
         weights = self._aim(level[None, :m])[1][0]
         if len(level) > m:
-            pull, elements = weights @ self._ranges, level[m:]
+            ahead = np.nan_to_num(values - self._mean, nan=0, posinf=0, neginf=0)
+            pull, elements = weights @ self._ranges, (level + _LEAD * ahead)[m:]
             prices = self._prices(elements, pull) if self._prices else np.zeros_like(elements)
             weights = np.concatenate([weights, prices])
         return weights * defined

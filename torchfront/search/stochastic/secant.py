@@ -1,0 +1,104 @@
+"""Projecting a stochastic scout's find on its limits, by Broyden's method.
+
+The directions are the constraints' gradients on training rows. How far to go along them is learnt
+from the judge's values alone, so a limit is met on validation rows without a gradient there.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...base.arrays import Floats, Indices, from_host, to_host
+from ...base.box import Box
+from ...base.budget import Budget
+from ...loading.data import Data
+from ...models.backends import Loop
+from ...models.function import Function
+from ...sets.member import Archive, Member
+
+# The checks along one set of directions, and how many of them may come no closer.
+_MOST_CHECKS, _MOST_FAILURES = 8, 2
+# Meeting some limits may cross others, which then join in.
+_MOST_TURNS = 3
+# Where there is room, it aims inside by this share of the miss, so that falling short still does.
+_OVERSHOOT = 0.15
+# The root mean square of the longest step, in the weights' scales.
+_LONGEST = 0.5
+# Keeps rows that are nearly alike from giving a leap.
+_LEAST_SINGULAR_VALUE = 1e-3
+
+
+class Secant:
+    def __init__(self, function: Function, sample: Data, box: Box, budget: Budget) -> None:
+        self._function, self._sample, self._box, self._budget = function, sample, box, budget
+        self._constraints = function.outputs.constraints
+
+    def __call__(
+        self, found: Archive, scales: Tensor, check: Callable[[Member], Archive], seed: int
+    ) -> tuple[Archive, int]:
+        """Return the closest that ``check`` gave for one member, and the number of Jacobians."""
+        constraints, rows, turns = self._constraints, np.arange(0), 0
+        while not found.feasible and turns < _MOST_TURNS and not self._budget.late():
+            (nearest,), _ = constraints.nearest(found.constraints)
+            missed = nearest[constraints.misses(found.constraints)[0, nearest] > 0]
+            if np.isin(missed, rows).all():
+                break
+            rows, turns = np.union1d(rows, missed), turns + 1
+            slopes = self._slopes(found.members[0], rows, seed) * scales
+            found = self._along(found, rows, slopes, scales, check)
+        return found, turns
+
+    def _slopes(self, member: Member, rows: Indices, seed: int) -> Tensor:
+        """Take them in training mode, since that of a quantiser may have none."""
+        function, point = self._function, member.point
+        with function.open(seed, training=True, columns=len(function.names) + rows):
+            function.bind_buffers(member.buffers)
+            loop, batches = Loop(function), list(self._sample.usable(self._sample.batches()))
+            total = sum(
+                loop.jacobians(point[None], x.copy())[0].nan_to_num(0, 0, 0) for x in batches
+            )
+        assert isinstance(total, Tensor)
+        return total / len(batches) * ((self._box.lower < point) & (point < self._box.upper))
+
+    def _along(
+        self,
+        best: Archive,
+        rows: Indices,
+        slopes: Tensor,
+        scales: Tensor,
+        check: Callable[[Member], Archive],
+    ) -> Archive:
+        (start,), norms = best.members, torch.linalg.vector_norm(slopes, dim=1)
+        directions, units = (slopes / norms[:, None]).nan_to_num(0, 0, 0), to_host(norms)
+        if not (units > 0).all():
+            return best
+        gram, targets = to_host(directions @ directions.T), self._targets(best.constraints[0])[rows]
+        model, place, failures = gram, np.zeros(len(rows)), 0
+        error = (best.constraints[0, rows] - targets) / units
+        for _ in range(_MOST_CHECKS):
+            step = -np.linalg.pinv(model, _LEAST_SINGULAR_VALUE) @ error
+            length = np.sqrt(max(step @ gram @ step, 0) / len(start.point))
+            if not length > 0 or failures > _MOST_FAILURES or self._budget.late():
+                break
+            step *= min(1, _LONGEST / length)
+            point = start.point + scales * (from_host(place + step, directions) @ directions)
+            trial = check(start._replace(point=self._box.clamp(point)))
+            if not np.isfinite(trial.outputs).all():
+                break
+            after = (trial.constraints[0, rows] - targets) / units
+            model = model + np.outer(after - error - model @ step, step) / (step @ step)
+            if not self._constraints.misses(trial.constraints)[0, rows].any():
+                return trial
+            if after @ after < error @ error:
+                best, place, error = trial, place + step, after
+            else:
+                failures += 1
+        return best
+
+    def _targets(self, elements: Floats) -> Floats:
+        lower, upper = self._constraints.targets
+        inside = _OVERSHOOT * np.abs(elements - elements.clip(lower, upper))
+        inside = np.minimum(inside, (upper - lower) / 2)
+        return elements.clip(lower + inside, upper - inside)
