@@ -65,6 +65,7 @@ def test_directions_are_those_of_the_primal(kind, m, k, n, bounds):
     for solver in SOLVERS:
         dual = stationarity(jacobians, x, box, solver, slack)
         directions, _ = descent(jacobians, dual.weights, x, box, m)
+        assert dual.certified.all() or kind != "equalities"
         np.testing.assert_allclose(dual.theta, [theta for _, theta in answers], atol=1e-7)
         np.testing.assert_allclose(directions, [d for d, _ in answers], atol=1e-4)
 

@@ -92,7 +92,20 @@ def solve_dual(jacobians: Tensor, slack: Tensor, room: Room, solver: str) -> Dua
         quadratic = rough if solver == "qpth" and round_ == 0 else native_step
         step = _newton_step(jacobians, m, weights, slope, hessian, quadratic)
         weights = _advance(jacobians, slack, weights, gradients, step, room)
+        if size > m + 1:
+            weights[:, m:] = _cancelled(jacobians[:, m:], weights[:, m:])
     return result
+
+
+def _cancelled(limits: Tensor, multipliers: Tensor) -> Tensor:
+    """Take away what opposite rows, such as an equality's two sides, have in common.
+
+    q is all but flat that way, so Newton's method would only creep along it.
+    """
+    cosines, partners = torch.bmm(limits, limits.mT).min(2)
+    mutual = partners.gather(1, partners) == torch.arange(limits.shape[1], device=limits.device)
+    common = multipliers.minimum(multipliers.gather(1, partners))
+    return multipliers - common * (mutual & (cosines < _ROUNDING - 1))
 
 
 def _expand(
