@@ -15,7 +15,8 @@ class StepReport:
     size: int
     """Members of the new front."""
     stationarity: float
-    """Θ, the least θ of the front that the step began with; NaN if it was not computed."""
+    """Θ, the least θ before the paper's steps: in all variables, or in a stochastic run in the span
+    of what the scouts trained. It is NaN if the budget paid for no Jacobian."""
     evaluations: int
     """Values plus Jacobians so far, one each per point."""
     processed: int
