@@ -19,7 +19,7 @@ _MOST_CHECKS, _SHORTEST_STRETCH = 5, 20
 # Training steps between two checks, for each step that a check costs.
 _STEPS_PER_CHECK_STEP = 6
 # The sample for the paper's steps has about this many rows, but in at most this many batches.
-_SAMPLE_ROWS, _SAMPLE_BATCHES = 1024, 8
+_SAMPLE_ROWS, _SAMPLE_BATCHES = 512, 4
 # The direction problems and sets of one of the paper's iterations take about this many calls' time.
 _ITERATION_CALLS = 40
 

@@ -26,7 +26,7 @@ from .span_steps import Setting
 # A step is the last if the budget would not also pay for this share of another, as seen before each
 # of its parts. A later part can make less use of what is left.
 _LEAST_LEFT = Shares(trunk=0.6, branches=0.3, paper=0.15, blends=0.15)
-_TRAINING_PARTS = 2
+_PAPER, _BLENDS = map(Shares._fields.index, ("paper", "blends"))
 # A last step makes a front of fewer members than the first number anew, and fills it to the second.
 _FEW, _FULL = 5, 10
 # That takes some rounds of blends, and at most this share of the time that is left.
@@ -92,15 +92,16 @@ class Planner:
         self._last |= steps < sum(work[part:]) + _LEAST_LEFT[part] * sum(work)
         if not self._last:
             return 1.0
-        if part >= _TRAINING_PARTS:
-            return min(in_time / sum(work[part:]), 1 + _LEAST_LEFT[0])
+        if part == _BLENDS:
+            return min(in_time / work.blends, 1 + _LEAST_LEFT.trunk)
         # The trunk may overtake any front, however full it is now.
         thin = part == 0 or len(self._inside(dispatcher.front)) < _FULL
-        blending = work.paper + max(
-            work.blends, thin * _FULL * _FILLING_ROUNDS * self._costs.check_steps
-        )
-        left = max(in_time - blending, (1 - _MOST_FILLING * (1 + part)) * in_time)
-        return min(left, steps) / sum(work[part:_TRAINING_PARTS])
+        filling = thin * _FULL * _FILLING_ROUNDS * self._costs.check_steps
+        if part == _PAPER:
+            return min((in_time - filling) / work.paper, 1)
+        later = work.paper * (work.paper < _MOST_FILLING * in_time) + max(work.blends, filling)
+        left = max(in_time - later, (1 - _MOST_FILLING * (1 + part)) * in_time)
+        return min(left, steps) / sum(work[part:_PAPER])
 
     def _trunk(self, pace: float) -> None:
         """Train on, side by side with other rates once that pays, and keep the best."""
@@ -170,9 +171,10 @@ class Planner:
     def _paper(self, pace: float) -> None:
         """Let some parents step, in the span of them and of other members that scouts trained."""
         dispatcher, schedule, rng = self._dispatcher, self._schedule, self._rng
-        turns = (pace * schedule.work.paper - self._costs.iteration_steps) / schedule.member_steps
-        if self._last and turns < 1 / 2:
+        work, overhead = pace * schedule.work.paper, self._costs.iteration_steps
+        if work < (overhead + schedule.member_steps) / 2:
             return
+        turns = (work - overhead) / schedule.member_steps
         parents = self._inside(dispatcher.parents)
         count = int(np.clip(round(turns), 1, min(len(parents), DIMENSIONS)))
         room = np.minimum(crowding(parents.values), 1) + 1e-9
