@@ -7,7 +7,9 @@ READY := .venv/.ready
 demo: $(READY)
 	$(BIN)/python examples/digits.py
 
+# Many tests start Python anew, so the source is compiled once beforehand.
 test: $(READY)
+	$(BIN)/python -m compileall -q torchfront benchmarks examples
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(READY)

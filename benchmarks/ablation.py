@@ -21,6 +21,8 @@ from benchmarks.held_out.jobs import on_test_rows
 from benchmarks.held_out.tasks import TASKS as HELD_OUT
 from benchmarks.networks.score import hypervolume
 from benchmarks.networks.tasks import TASKS as TRAINING
+from benchmarks.others.jobs import score
+from benchmarks.others.suite import PROBLEMS as OTHERS
 from torchfront import FPD_NMT, metrics, problems
 from torchfront.run import deterministic
 from torchfront.search.deterministic.effort import Kind
@@ -52,6 +54,13 @@ def on_rotated(name: str, seed: int, folder: Path | None, share: float) -> float
         objectives, x0=[0.5] + [3.3] * (n - 1), bounds=bounds, solver="native", seed=seed
     )
     return optimizer.run(max_evals=int(share * 10_000)).hypervolume([1, 3])
+
+
+def on_others(name: str, seed: int, folder: Path | None, share: float) -> float:
+    problem = OTHERS[name](seed)
+    start = np.random.default_rng(seed).random(problem.n)
+    optimizer = FPD_NMT(problem.function, x0=start, bounds=(0, 1), solver="native", seed=seed)
+    return score(problem, optimizer.run(max_evals=int(share * 10_000)).values.numpy())
 
 
 def on_training_rows(name: str, seed: int, folder: Path | None, share: float) -> float:
@@ -90,13 +99,19 @@ class Group(NamedTuple):
     kinds: Sequence[str]
 
 
-_KINDS = [kind.name.lower() for kind in Kind if kind != Kind.PAPER]
+# In an exact run without "paper", the least stationary member still steps, as the theorem needs.
+_KINDS = [kind.name.lower() for kind in Kind]
+_SOME_OTHERS = ["rotated ZDT3", "WFG2, m = 2", "WFG7, m = 3", "DTLZ7, m = 3", "DTLZ2, m = 5"]
 GROUPS = {
     "functions": Group(on_function, problems.names(), without_kind, _KINDS),
     "rotated": Group(on_rotated, ["3", "5", "8"], without_kind, _KINDS),
+    "others": Group(on_others, _SOME_OTHERS, without_kind, _KINDS),
     "networks": Group(on_training_rows, ["digits", "adult", "physics"], without_kind, _KINDS),
     "stochastic": Group(
-        on_held_out_rows, ["mlp", "vae", "adult"], without_work, ["races", "branches", "blends"]
+        on_held_out_rows,
+        ["mlp", "vae", "adult"],
+        without_work,
+        ["races", "branches", "paper", "blends"],
     ),
 }
 

@@ -26,9 +26,10 @@ def warm_up(threads: int = 1) -> None:
 @cache
 def other_checkout(folder: Path) -> ModuleType:
     """Import the torchfront of another checkout beside this one, so that runs can take turns."""
-    spec = importlib.util.spec_from_file_location("other", folder / "torchfront" / "__init__.py")
+    name = f"checkout_{abs(hash(folder))}"
+    spec = importlib.util.spec_from_file_location(name, folder / "torchfront" / "__init__.py")
     assert spec is not None and spec.loader is not None
-    module = sys.modules["other"] = importlib.util.module_from_spec(spec)
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
 

@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 
@@ -14,6 +15,10 @@ settings.load_profile("seeded")
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 needs_qpth = pytest.mark.skipif(not importlib.util.find_spec("qpth"), reason="qpth is absent")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Each full collection would otherwise walk all that torch and the rest imported.
 
 
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=needs_cuda)])

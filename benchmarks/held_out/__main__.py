@@ -24,19 +24,19 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.held_out", description=__doc__)
     parser.add_argument("--tune", action="store_true", help="choose the peers' settings anew")
     parser.add_argument("--settings", type=Path, default=TUNED, help="the file that keeps them")
-    parser.add_argument("--against", type=Path, help="another checkout, to run in turns")
+    parser.add_argument("--against", type=Path, nargs="+", default=[], help="other checkouts")
     args = parse(parser, argv, TASKS, [*PEERS, *BUDGETS], Path("runs/held-out"))
     settings = json.loads(args.settings.read_text()) if args.settings.exists() else {}
     if args.tune:
         tuned = best_settings(_run(_tuning_jobs(args), args))
         args.settings.write_text(json.dumps(settings | tuned, indent=2) + "\n")
         return
-    jobs = []
+    jobs, others = [], {f"other{i}": folder for i, folder in enumerate(args.against)}
     for task, seed in product(args.tasks, args.seeds):
         setting = Setting(*settings[task])
         jobs += [Job(task, name, seed, setting if name in PEERS else None) for name in args.methods]
-        jobs += [Job(task, "other", seed, checkout=args.against)] if args.against else []
-    print(tables(_run(jobs, args)))
+        jobs += [Job(task, name, seed, checkout=folder) for name, folder in others.items()]
+    print(tables(_run(jobs, args), others))
 
 
 def _tuning_jobs(args: argparse.Namespace) -> list[Job]:

@@ -1,7 +1,8 @@
 """Turn the jobs' results into Markdown tables of medians over the seeds."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from statistics import fmean, median
 from typing import Any
 
@@ -22,7 +23,6 @@ RATIOS = {
     "torchfront / best peer": ("torchfront", "peer"),
     "In a third of the time / best peer": ("third", "peer"),
     "Four times the time / torchfront": ("fourfold", "torchfront"),
-    "torchfront / the other checkout": ("torchfront", "other"),
 }
 
 
@@ -32,7 +32,7 @@ def best_settings(results: Results) -> dict[str, Setting]:
     return {task: setting for task, _, setting in sorted(medians, key=medians.__getitem__)}
 
 
-def tables(results: Results) -> str:
+def tables(results: Results, checkouts: Mapping[str, Path]) -> str:
     """Return the test hypervolumes, and then those of their ratios that were measured."""
     scores: dict[str, dict[str, float]] = {result["task"]: {} for result in results}
     for (task, method, _), score in _medians(results).items():
@@ -46,9 +46,10 @@ def tables(results: Results) -> str:
     ]
     volumes = markdown(["Test hypervolume", "Peers' setting", *TITLES.values()], rows)
 
+    pairs = RATIOS | {f"torchfront / {at}": ("torchfront", name) for name, at in checkouts.items()}
     columns = {
         title: [row[above] / row[below] if row[below] else math.nan for row in scores.values()]
-        for title, (above, below) in RATIOS.items()
+        for title, (above, below) in pairs.items()
         if all({above, below} <= row.keys() for row in scores.values())
     }
     cells = [[_cell(ratio, 3) for ratio in (*column, fmean(column))] for column in columns.values()]

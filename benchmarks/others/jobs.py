@@ -64,13 +64,17 @@ def by_us(problem: Problem, method: str, seed: int, seconds: float, loop: bool) 
 
 
 def run_job(job: tuple[str, str, int], seconds: float, loop: bool = False) -> float:
-    """Return the dominated share of the box from the ideal point to the reference."""
     name, method, seed = job
     _warm_up_once()
     problem = PROBLEMS[name](seed)
     if method == "SMS-EMOA" and len(problem.nadir) > _MOST_FOR_SMS:
         return np.nan
-    values = (by_peer if method in PEERS else by_us)(problem, method, seed, seconds, loop)
+    solve = by_peer if method in PEERS else by_us
+    return score(problem, solve(problem, method, seed, seconds, loop))
+
+
+def score(problem: Problem, values: np.ndarray) -> float:
+    """Return the dominated share of the box from the ideal point to the reference."""
     units = (values - problem.ideal) / np.subtract(problem.nadir, problem.ideal) / _REFERENCE
     return metrics.hypervolume(units, np.ones(units.shape[1]))
 

@@ -90,7 +90,7 @@ def test_the_table_compares_with_the_best_peer_by_the_median():
         ("torchfront", None): [0.6],
         ("fourfold", None): [0.66],
     }
-    printed = tables(results_of(runs))
+    printed = tables(results_of(runs), {})
     assert "| t | SOAP 0.2 | 0.2000 | – | – | 0.5000 | 0.6000 |" in printed
     assert "| Mean | 1.200 | 1.100 |" in printed
 

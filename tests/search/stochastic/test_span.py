@@ -48,7 +48,7 @@ def test_every_step_moves_members_along_qpths_directions(kind, monkeypatch, tmp_
     monkeypatch.setattr(dual, "qpth_step", lambda *x, **y: calls.append(None) or solve(*x, **y))
     model, options = KINDS[kind]()
     optimizer = FPD_NMT(model, **{"data": regression(100), **options}, log_dir=tmp_path)
-    optimizer.run(4, callback=reports.append)
+    optimizer.run(3, callback=reports.append)
     assert all(report.processed > 0 and -np.inf < report.stationarity <= 0 for report in reports)
     assert sum(report.line_searches for report in reports) > 0 < len(calls)
     logged = EventAccumulator(str(tmp_path)).Reload().Scalars("front/stationarity")

@@ -19,20 +19,22 @@ _MOST_DEBT, _MOST_SAVINGS = 4, 2
 
 
 class Kind(IntEnum):
+    """Each names a task of ``benchmarks.ablation`` that is worse without it."""
+
     CENTRE = 0
-    """Descend all objectives alike."""
+    """Descend all objectives alike: the networks, on a short budget."""
     END = 1
-    """Descend some objectives at the expense of the others."""
+    """Descend some objectives at the expense of the others: the networks."""
     GAP = 2
-    """Descend towards a hole in the front."""
+    """Descend towards a hole in the front: ``adult``, and WFG2 on a short budget."""
     JUMP = 3
-    """Descend from a mutated or recombined member."""
+    """Descend from a mutated or recombined member: rotated ZDT4."""
     SWEEP = 4
-    """Scan every variable's range, then descend."""
+    """Scan every variable's range, then descend: the multimodal CEC09 problems."""
     BLEND = 5
-    """Evaluate a point on the line through two neighbours, or a mutant. Those before are scouts."""
+    """Evaluate a point on the line through two neighbours, or a mutant: WFG7 and DTLZ2."""
     PAPER = 6
-    """Refine and explore."""
+    """Refine and explore. The kinds before the blend are scouts."""
 
 
 # What a blend or a steepest step gains, the next descent mostly overtakes.
@@ -41,8 +43,9 @@ _LASTING = np.array([0.2 if kind in (Kind.BLEND, Kind.PAPER) else 1.0 for kind i
 
 def floors(on_weights: bool, has_hooks: bool, light: bool) -> Floats:
     """Return the share of the evaluations that each kind gets whether or not it gains."""
-    # A network's weights interact too much for a mutation to pay, but a few are still tried. One
-    # would undo what a gradient hook does, such as keeping pruned weights at zero.
+    # A network's weights interact too much for a mutation to pay, but a module may just hold the
+    # variables of a function like ZDT4. A mutation would undo what a gradient hook does, such as
+    # keeping pruned weights at zero.
     escape = 0.0 if has_hooks else 0.005 if on_weights else 0.15
     shares = {
         Kind.CENTRE: 0.04,  # It gains at once when it can, so it needs little protection.

@@ -21,8 +21,6 @@ from .effort import Kind
 _JACOBIANS = 16
 # The share of sweeps that first move along the front, so that they also fill it.
 _MOVED_SWEEPS = 0.8
-# The share that hold half of the variables, which helps where many of them interact.
-_HALVED_SWEEPS = 0.2
 # The share of blends that are mutants, which find other parts of a front for one value each.
 _MUTANTS = 0.5
 # Corners set a front's ranges, and among many objectives few ends would go there by chance.
@@ -95,6 +93,5 @@ class Launcher:
         if kind == Kind.JUMP:
             return jump(points, mates, positions, box, rng)
         points = redraw(points, positions & (rng.random((count, 1)) < _MOVED_SWEEPS), box, rng)
-        halved = rng.random((count, 1)) < _HALVED_SWEEPS
-        pinned = positions | (halved & (rng.random(points.shape) < 0.5))
+        pinned = np.tile(positions, (count, 1))
         return self._sweep(points, pinned, 1 / region.scale, int(rng.integers(2**31)))
