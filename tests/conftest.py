@@ -6,6 +6,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from torchfront.search.stochastic import schedule
+
 # The workers share the cores, and so do the processes that some tests start.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
@@ -29,6 +31,13 @@ def device(request):
 @pytest.fixture(params=[pytest.param("qpth", marks=needs_qpth), "native"])
 def solver(request):
     return request.param
+
+
+@pytest.fixture
+def short_steps(monkeypatch):
+    """For tests of what a stochastic step does, rather than of how well it trains."""
+    for name in ("_LEAST_WORK", "_SHORTEST_TRUNK", "_SHORTEST_BRANCH"):
+        monkeypatch.setattr(schedule, name, 20)
 
 
 @pytest.fixture(autouse=True)

@@ -25,6 +25,8 @@ from torchfront import FPD, FPD_NMT, Objectives
 from torchfront.base.settings import AS_PUBLISHED
 from torchfront.run import limits
 
+pytestmark = pytest.mark.usefixtures("short_steps")
+
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("evaluator", ["vmap", "loop"])

@@ -9,6 +9,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchfront import FPD_NMT, Objectives
 from torchfront.evaluation import batching
 
+pytestmark = pytest.mark.usefixtures("short_steps")
+
 
 def rows():
     """The group is rare, and absent from the first batches and from some later ones."""

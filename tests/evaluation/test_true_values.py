@@ -12,6 +12,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torchfront import FPD_NMT, Objectives
 
+pytestmark = pytest.mark.usefixtures("short_steps")
+
 WIDTH, LENGTH, ROWS = 4, 3, 22
 
 

@@ -15,6 +15,8 @@ from torchfront import FPD_NMT, Objectives
 from torchfront.loading import loaders
 from torchfront.loading.data import Data
 
+pytestmark = pytest.mark.usefixtures("short_steps")
+
 
 class Stream(IterableDataset):
     def __iter__(self):

@@ -18,6 +18,8 @@ from torchfront.base.trees import to_device
 from torchfront.loading import loaders
 from torchfront.loading.data import Data
 
+pytestmark = pytest.mark.usefixtures("short_steps")
+
 
 class Stream(IterableDataset):
     def __init__(self, make):

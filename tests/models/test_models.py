@@ -15,6 +15,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from tests.cases import TwoTargets, regression
 from torchfront import FPD_NMT, Objectives
 
+pytestmark = pytest.mark.usefixtures("short_steps")
+
 
 class Custom(nn.Module):
     def __init__(self, compute, **parts):

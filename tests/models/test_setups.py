@@ -7,6 +7,8 @@ from torch import nn
 from tests.cases import TwoTargets, bowls, is_stochastic, regression
 from torchfront import FPD_NMT, Front, Objectives
 
+pytestmark = pytest.mark.usefixtures("short_steps")
+
 
 class Decay(nn.Module):
     """The residual of u' + k u = 0, whose coefficient is unknown."""

@@ -9,6 +9,8 @@ from tests.cases import TwoTargets, assert_same_bits, bowls, loader, on_problem,
 from tests.conftest import needs_qpth
 from torchfront import FPD, FPD_NMT
 
+pytestmark = pytest.mark.usefixtures("short_steps")
+
 
 class Fragile(TwoTargets):
     calls, fail_at, failure = 0, None, None

@@ -13,6 +13,8 @@ from torchfront.results.axes import SteadyView
 from torchfront.results.series import Series
 from torchfront.run import tensorboard
 
+pytestmark = pytest.mark.usefixtures("short_steps")
+
 
 def read(folder):
     return EventAccumulator(str(folder), size_guidance={"images": 0, "scalars": 0}).Reload()

@@ -79,6 +79,16 @@ def in_place(count: int, region: Region) -> Aim:
     return Aim.of(np.full((count, len(region.scale)), np.nan), region.scale, _SHARP, _TILT)
 
 
+def useful_worst(values: Floats, slack: Floats) -> Floats:
+    """Return the worst values of the ends, each the cheapest row within ``slack`` of a best value.
+
+    An objective's last gains drive the others to useless extremes, which should set no range.
+    """
+    above = values - values.min(0)
+    cost = (above / np.maximum(above.max(0), 1e-300)).sum(1, keepdims=True)
+    return values[np.where(above <= slack, cost, np.inf).argmin(0)].max(0)
+
+
 def neighbours(
     count: int, values: Floats, region: Region, rng: np.random.Generator
 ) -> tuple[Indices, Indices]:

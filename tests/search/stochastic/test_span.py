@@ -19,6 +19,8 @@ from torchfront.search.stochastic.planner import Planner
 from torchfront.search.stochastic.span import Span
 from torchfront.sets.member import Member
 
+pytestmark = pytest.mark.usefixtures("short_steps")
+
 
 def network(*middle):
     return nn.Sequential(nn.Linear(3, 6), *middle, nn.Tanh(), nn.Linear(6, 1))

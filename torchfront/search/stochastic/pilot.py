@@ -27,7 +27,7 @@ _UNMOVED = 0.02
 # An end goes on, in legs that double, while a range grows by this factor and it falls by this
 # share of its size.
 _WIDENING, _FALLING, _MOST_LEGS = 1.5, 0.2, 5
-# The last share of its size is what drives the other objectives to useless extremes.
+# The last share of its size sets no range.
 _USELESS = 0.1
 
 
@@ -159,9 +159,8 @@ class Pilot:
         """Span the start, and for each objective the cheapest find that is near its best."""
         seen = self._seen.values
         ideal = seen.min(0)
-        cost = ((seen - ideal) / np.maximum(np.ptp(seen, axis=0), 1e-300)).sum(1, keepdims=True)
-        ends = np.where(seen <= ideal + _USELESS * self._sizes, cost, np.inf).argmin(0)
-        worst = np.vstack([self._start.values, seen[ends]]).max(0)
+        ends = placement.useful_worst(seen, _USELESS * self._sizes)
+        worst = np.maximum(self._start.values.max(0), ends)
         worst = np.where(worst > ideal, worst, seen.max(0))
         region = Region.start(ideal, worst, worst - ideal, self._reference)
         return region.fitted(seen[nondominated(seen)])

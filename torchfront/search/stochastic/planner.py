@@ -38,6 +38,8 @@ _WIDEST = 10
 _WAITING_BONUS = 0.2
 # A front that is narrower than this share of the region is mostly noise, and sets no units.
 _LEAST_UNIT = 0.05
+# Nor does this last share of an objective's range, for which a VAE pays several times its rate.
+_USELESS = 0.03
 # Branches polish as well as move, at steps down to this share of the trunk's.
 _SLOWEST_BRANCH = 0.25
 # The first visit to an end has all the way to go, so it is this much longer, at the full step.
@@ -223,7 +225,8 @@ class Planner:
         if not region.given:
             horizon = np.minimum(region.horizon, region.ideal + self._ranges)
             self._region = replace(region, horizon=horizon).fitted(values)
-        units = (2 * np.ptp(inside.values, axis=0)).clip(_LEAST_UNIT * self._ranges, self._ranges)
+        worst = placement.useful_worst(inside.values, _USELESS * np.ptp(inside.values, axis=0))
+        units = (2 * (worst - inside.values.min(0))).clip(_LEAST_UNIT * self._ranges, self._ranges)
         self._plan = replace(self._plan, units=units)
 
     @property
