@@ -57,6 +57,16 @@ def test_every_step_moves_members_along_qpths_directions(kind, monkeypatch, tmp_
     assert [x.value for x in logged] == pytest.approx([x.stationarity for x in reports])
 
 
+@pytest.mark.parametrize("kind", ["early stopping", "dropout"])
+@pytest.mark.parametrize("budget", [300, 500])
+def test_a_last_step_keeps_evaluations_for_them(kind, budget):
+    (model, options), reports = KINDS[kind](), []
+    optimizer = FPD_NMT(model, data=regression(100), **options)
+    optimizer.run(max_evals=budget, callback=reports.append)
+    assert all(report.processed > 0 >= report.stationarity for report in reports)
+    assert 0.8 * budget < reports[-1].evaluations <= budget + 1
+
+
 def test_their_members_join_the_front_with_true_values_and_fitting_buffers(monkeypatch):
     monkeypatch.setattr(Planner, "_blends", lambda *arguments: None)
     model, (x, y) = TwoTargets(network(nn.BatchNorm1d(6))), regression(100)

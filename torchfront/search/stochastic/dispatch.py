@@ -16,12 +16,14 @@ from .costs import Costs
 from .plan import Plan
 from .scout import Launch, Outcome, Scout
 from .shampoo import Rates
-from .span_steps import EVALUATIONS, Setting, SpanSteps
+from .span_steps import EVALUATIONS, OFFSPRING, Setting, SpanSteps
 
 # The pace is that of the last five launches or so.
 _PACE_MEMORY = 0.8
 # The first launch, whose pace is unknown, ends after this share of the time to any deadline.
 _UNTIMED_SHARE = 0.07
+# Scouts leave evaluations for the paper's steps, unless that takes over this share of those left.
+_MOST_HELD = 0.25
 
 
 class Dispatcher:
@@ -39,7 +41,7 @@ class Dispatcher:
 
     def begin(self, front: Archive, plan: Plan, reserve: int, rng: np.random.Generator) -> None:
         """Begin a step that leaves ``reserve`` evaluations for what follows it."""
-        self.front, self._reserve, self._rng = front, reserve, rng
+        self.front, self._reserve, self._held, self._rng = front, reserve, 0.0, rng
         self._origin = plan.origin
         self.ranges, self.spreads, self.multipliers = plan.units, plan.spreads, plan.multipliers
         """For the scouts' ``Prices``."""
@@ -75,9 +77,21 @@ class Dispatcher:
         seconds, work = self._timed
         return self._budget.fits(seconds / max(work, 1e-9))
 
-    def finish(self) -> None:
-        """End the run, since what is left of its time would only leave a step half done."""
-        self._budget.fall_short_of_time()
+    def hold_turn(self) -> None:
+        """Keep from the scouts what one member needs for one of the paper's iterations."""
+        self._held = self._turn_cost if self._turn_cost <= _MOST_HELD * self._left else 0.0
+
+    def release_turns(self) -> float:
+        """Undo that, and return how many such turns the evaluations allow."""
+        self._held = 0.0
+        return 0 if self._budget.exhausted else self._left / self._turn_cost
+
+    def finish_below(self, work: float) -> None:
+        """End the run if less than this is left, which would only leave a step half done."""
+        if self.affordable_work < work:
+            self._budget.fall_short_of_time()
+        elif self._steps_within_evaluations(1, checks=0) < work:
+            self._budget.fall_short_of_evaluations()
 
     def send(self, launches: Sequence[Launch]) -> list[Outcome]:
         """Carry out the launches, or as much as the budget allows."""
@@ -85,7 +99,7 @@ class Dispatcher:
         most = self._steps_within_evaluations(count, max(costs.checks(x.steps) for x in launches))
         if most < 1:
             most = min(self._steps_within_evaluations(count, checks=1), costs.shortest_stretch)
-        if most < 1:
+        if most < 1 and not self._held:
             self._budget.fall_short_of_evaluations()
         if most < 1 or self._budget.exhausted:
             return [Outcome(self.front.emptied())] * count
@@ -101,11 +115,8 @@ class Dispatcher:
         return outcomes
 
     def step_in_span(self, members: Archive, setting: Setting) -> Counts:
-        """Let ``members`` take the paper's steps, if the budget allows, and offer what comes."""
+        """Let ``members`` take the paper's steps, and offer what comes of them."""
         costs, device = self.costs, self._origin.point.device
-        most = len(members) * (1 + EVALUATIONS * setting.iterations) * costs.sample_evaluations
-        if most > self._left or self._budget.exhausted:
-            return Counts()
         with self._timing():
             moved = self._ranks.lead(lambda: self._span_steps(members, setting), device)
             self._budget.spend(moved.evaluations * costs.sample_evaluations)
@@ -129,7 +140,12 @@ class Dispatcher:
 
     @property
     def _left(self) -> float:
-        return max(self._budget.left - self._reserve, 0)
+        return max(self._budget.left - self._reserve - self._held, 0)
+
+    @property
+    def _turn_cost(self) -> float:
+        costs = self.costs
+        return (1 + EVALUATIONS) * costs.sample_evaluations + OFFSPRING * costs.check_evaluations
 
     def _steps_within_evaluations(self, scouts: float, checks: int) -> float:
         each = self._left / scouts - checks * self.costs.check_evaluations

@@ -73,6 +73,7 @@ class Planner:
         self._schedule = Schedule.of(plan, self._costs, dispatcher.parallel)
         self._ranges = np.minimum(region.width, plan.units / _LEAST_UNIT)
         self._last, yields = False, []
+        dispatcher.hold_turn()
         for part, work in enumerate((self._trunk, self._branches, self._paper, self._blends)):
             dispatcher.ranges, dispatcher.spreads = self._region.width, self._plan.spreads
             before, spent = dispatcher.front.values, dispatcher.work
@@ -80,8 +81,8 @@ class Planner:
             self._follow()
             gain = self._region.volume(dispatcher.front.values) - self._region.volume(before)
             yields.append(max(gain, 0) / max(dispatcher.work - spent, 1))
-        if self._last and dispatcher.affordable_work < _LEAST_LEFT[-1] * sum(self._schedule.work):
-            dispatcher.finish()
+        if self._last:
+            dispatcher.finish_below(_LEAST_LEFT.blends * sum(self._schedule.work))
         steps = self._plan.steps + dispatcher.work
         parents = dispatcher.parents.capped(_MOST_PARENTS, self._region.cap_reference)
         plan = replace(self._plan, steps=steps, parents=parents, yields=np.array(yields))
@@ -174,11 +175,13 @@ class Planner:
         """Let some parents step, in the span of them and of other members that scouts trained."""
         dispatcher, schedule, rng = self._dispatcher, self._schedule, self._rng
         work, overhead = pace * schedule.work.paper, self._costs.iteration_steps
-        if work < (overhead + schedule.member_steps) / 2:
+        if (most := dispatcher.release_turns()) < 1 or work < (
+            overhead + schedule.member_steps
+        ) / 2:
             return
-        turns = (work - overhead) / schedule.member_steps
+        turns = min((work - overhead) / schedule.member_steps, most)
         parents = self._inside(dispatcher.parents)
-        count = int(np.clip(round(turns), 1, min(len(parents), DIMENSIONS)))
+        count = int(np.clip(round(turns), 1, min(len(parents), DIMENSIONS, most)))
         room = np.minimum(crowding(parents.values), 1) + 1e-9
         members = parents.rows(rng.choice(len(parents), count, replace=False, p=room / room.sum()))
         ends = dispatcher.ends.rows(np.flatnonzero(np.isfinite(dispatcher.ends.values).all(1)))
