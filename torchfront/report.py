@@ -16,7 +16,7 @@ class StepReport:
     """Members of the new front."""
     stationarity: float
     """Θ, the least θ before the paper's steps: in all variables, or in a stochastic run in the span
-    of what the scouts trained. It is NaN if the budget paid for no Jacobian."""
+    of what the scouts trained. It is NaN if the step could take no Jacobian."""
     evaluations: int
     """Values plus Jacobians so far, one each per point."""
     processed: int

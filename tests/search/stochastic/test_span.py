@@ -116,6 +116,9 @@ def test_a_model_without_a_backward_pass_in_eval_mode_still_trains():
     def losses(net, x, y):
         return ((net(x) if net.training else (100 * net(x)) // 1 / 100) - y).square().mean(0)
 
-    with pytest.warns(RuntimeWarning, match="is not finite"):
-        front = FPD_NMT(Objectives(nn.Linear(3, 1), losses), data=regression()).run(2)
+    with pytest.warns(UserWarning, match="no backward pass in eval mode") as caught:
+        front = FPD_NMT(Objectives(nn.Linear(3, 1), losses), data=regression(), batch_size=20).run(
+            3
+        )
+    assert len(caught) == 1
     assert front.values.amin(0).max() < 0.1

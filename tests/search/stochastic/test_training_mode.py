@@ -114,6 +114,7 @@ def test_a_codec_is_as_good_as_under_plain_adam(on_loader):
 
 
 @pytest.mark.parametrize("normalise", [parametrizations.spectral_norm, nn.utils.spectral_norm])
+@pytest.mark.usefixtures("short_steps")
 def test_every_member_keeps_its_spectral_norm(normalise):
     x, net = torch.randn(100, 4), normalise(nn.Linear(4, 2))
     objectives = Objectives(net, lambda net, x: (net(x) - 5 * x[:, :2]).square().mean(0))
@@ -154,6 +155,7 @@ class Centred(nn.Module):
         (lambda: Centred(frozen=True), {}),
     ],
 )
+@pytest.mark.usefixtures("short_steps")
 def test_each_members_statistics_are_those_of_its_own_weights(norm, options):
     x, y = regression()
     model = TwoTargets(nn.Sequential(nn.Linear(3, 4), norm(), nn.Linear(4, 1)))

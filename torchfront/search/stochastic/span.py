@@ -23,6 +23,10 @@ _REACH = 1.5
 _NEGLIGIBLE = 1e-6
 
 
+class NoBackwardError(Exception):
+    """Autograd cannot follow the objectives in eval mode, which training does not need."""
+
+
 class Span:
     """``Measures`` whose points are coordinates ``[N, DIMENSIONS]``."""
 
@@ -75,10 +79,10 @@ class Span:
         weights, rows = self._bounds.clamp(free), slice(None) if columns is None else list(columns)
         try:
             slopes = self._loop.jacobians(weights, batch).nan_to_num_(0, 0, 0)
-        except RuntimeError as error:  # Only training mode need have a backward pass.
-            if "not implemented" not in str(error) and "inplace operation" not in str(error):
-                raise
-            return torch.nan * self._tilts[rows].expand(len(points), -1, -1)
+        except RuntimeError as error:
+            if "not implemented" in str(error) or "inplace operation" in str(error):
+                raise NoBackwardError(error) from error
+            raise
         slopes = slopes.mul_((weights == free)[:, None]) @ self._axes.T
         return slopes * self._gains[rows, None] + self._tilts[rows]
 

@@ -9,6 +9,7 @@ from ...base.box import Box
 from ...base.budget import Budget
 from ...base.ranks import Ranks
 from ...base.settings import Settings
+from ...base.warn import warn
 from ...evaluation.evaluator import Evaluator
 from ...loading.data import Data
 from ...method.algorithm import iterate
@@ -19,7 +20,7 @@ from ...models.norms import Refit
 from ...sets.cap import thin
 from ...sets.member import Archive, Member
 from ...sets.pool import Pool
-from .span import Span
+from .span import NoBackwardError, Span
 
 # What one iteration may cost for each member, and how many members may come of each.
 EVALUATIONS, OFFSPRING = 8, 2
@@ -75,8 +76,21 @@ class SpanSteps:
         self._descent = Descent(
             self._evaluator, span.box, self._own, alone, settings, False, smallest
         )
+        self._warned = False
 
     def __call__(self, members: Archive, setting: Setting) -> Moved:
+        try:
+            return self._step(members, setting)
+        except NoBackwardError as error:
+            if not self._warned:
+                self._warned = True
+                warn(
+                    f"the objectives have no backward pass in eval mode ({error}), so only scouts "
+                    "move the front, and its stationarity is NaN"
+                )
+            return Moved([], Counts(), self._own.used)
+
+    def _step(self, members: Archive, setting: Setting) -> Moved:
         span, own, count, m = self._span, self._own, len(members), len(setting.units)
         own.renew(0.0, count * (1 + EVALUATIONS * setting.iterations), self._budget.deadline)
         points = span.fit([*members.members, *setting.others.members], setting.units)[:count]
@@ -90,9 +104,8 @@ class SpanSteps:
         starts = pool.add(points[usable], values[usable])
         pool.constraints[starts] = members.constraints[usable]
         # The reach is in the judge's values, from which the sample's differ.
-        reach = setting.reach / setting.units + (values - members.values / setting.units)[
-            usable
-        ].mean(0)
+        shift = (values - members.values / setting.units)[usable].mean(0)
+        reach = setting.reach / setting.units + shift
         search = _Capped(pool, reach, max(OFFSPRING * count, m))
         history = History.start(pool.merge(starts[:0], starts), pool)
         self._descent.begin(pool, setting.sigma)
