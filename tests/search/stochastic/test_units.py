@@ -79,3 +79,14 @@ def test_objectives_that_fail_far_from_the_start_still_train():
 def test_units_hardly_matter_without_early_stopping_either():
     plain = quality(error_and_gap, 2, early=False)
     assert quality(error_and_gap, 2, targets=(1e5, 1e5), early=False) > 0.96 * plain > 0.77
+
+
+def test_a_loss_that_ignores_an_offset_is_not_shifted_until_it_rounds_to_zero():
+    def losses(net, x):
+        scores = net(x)[:, 0]
+        return scores.logsumexp(0) - scores[x[:, 0] > 0].mean(), net.weight.square().sum()
+
+    for _ in range(4):
+        objectives, data = Objectives(nn.Linear(3, 1), losses), (torch.randn(200, 3),)
+        front = FPD_NMT(objectives, data=data, batch_size=100).run(max_evals=20)
+        assert front.values[:, 0].min() > 4  # The least is the log of the number of rows chosen.

@@ -28,6 +28,8 @@ _SHRINK, _MOST_MOVES = 1 / 3, 60
 _OUTLIER = 5
 # An objective is far from what the weights can give if scaling a tensor changes it by this share.
 _NUMB = 0.25
+# Halfway to an offset, a square is a quarter of what it was, to within this.
+_PARABOLIC = 0.15
 # A layer's scale is too small if its best step spans this many, and gains this share of a value.
 _FAR, _FAR_GAIN = 8, 0.05
 # The lengths at which such a step is tried, as shares of one that would take a square to 0.
@@ -80,9 +82,12 @@ class Calibration:
             effects = torch.stack([part.sum() for part in self._split(slopes * probe.point)])
             vectors = [i for i, x in enumerate(self._split(slopes)) if x.ndim < 2 and x.any()]
             if vectors and float(effects.abs().max()) < _NUMB * value:
-                trial = point + self._to_zero(value, slopes, vectors[-1:])
-                if _fell(values, found := self._trial(probe, trial), _WHOLE_GAIN)[j]:
-                    point, values = trial, found
+                step = self._to_zero(value, slopes, vectors[-1:])
+                if not _fell(values, found := self._trial(probe, point + step), _WHOLE_GAIN)[j]:
+                    continue
+                # A loss that ignores an offset, as a ranking loss does, may fall by rounding alone.
+                if abs(self._trial(probe, point + step / 2)[j] / values[j] - 1 / 4) < _PARABOLIC:
+                    point, values = point + step, found
         return probe if point is probe.point else self.probe(point, probe.factors)
 
     def stretched(self, probe: Probe, scales: Tensor) -> Tensor:
