@@ -144,6 +144,11 @@ def test_tables_for_notebooks_keep_names_as_text():
     assert front._repr_html_().count("<tr>") == 5
 
 
+def test_no_two_columns_share_a_name():
+    front = front_of(np.eye(3), ["x1", "x1_", "b"])
+    assert list(front.to_pandas(points=True)) == ["x1", "x1_", "b", "x1__"]
+
+
 def test_a_plot_takes_axes_objectives_and_a_mark():
     front, figure = front_of(np.arange(12).reshape(3, 4), "abcd"), Figure()
     left, right = figure.subplots(1, 2)

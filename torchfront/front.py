@@ -162,7 +162,8 @@ class Front:
         members = list(map(Member, self.points, self._buffers))
         limits = dict.fromkeys(self.constraints, (None, None))
         outputs = Outputs(self.maximize, limits, optional=True)
-        rows = measure(objectives, data, members, self._layout, outputs).to(self.points.device)
+        rows = measure(objectives, data, members, self._layout, outputs, self._values[0])
+        rows = rows.to(self.points.device)
         m, names = len(outputs.names), outputs.names
         elements = outputs.constraints.by_name(to_host(rows[:, m:]))
         return Front(
@@ -272,7 +273,7 @@ class Front:
         if points:
             header += [f"x{i + 1}" for i in range(self.points.shape[1])]
             parts.append(self.points)
-        return np.hstack([to_host(part) for part in parts]), header
+        return np.hstack([to_host(part) for part in parts]), table.distinct(header)
 
     def _weights(self) -> Layout:
         if self._layout is None:

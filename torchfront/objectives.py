@@ -125,7 +125,8 @@ def require_optimizable(output: Output, constrained: bool) -> torch.dtype:
     if dtype not in (torch.float32, torch.float64):
         raise TypeError(
             f"objectives must be float32 or float64, got {dtype}; line searches compare values "
-            "too finely for half precision, and whole numbers have no gradient"
+            "too finely for half precision, so call float() on the model's outputs before the "
+            "loss, and whole numbers have no gradient"
         )
     return dtype
 

@@ -35,6 +35,7 @@ from .front import Front
 from .models.outputs import Outputs
 from .objectives import per_objective
 from .report import StepReport, StopReason
+from .run.audit import Audit
 from .run.checkpoint import encode
 from .run.limits import Limits
 from .run.progress import Progress
@@ -110,7 +111,7 @@ class FPD:
             validation=validation_share(validation),
         )
         self._ranks = ranks = Ranks(distributed)
-        self._sources = Sources(data, validation, settings, ranks.size)
+        self._sources = Sources(data, validation, settings, ranks)
         self._outputs = outputs = Outputs(maximize, constraints, constraint_tolerance)
         self._parts, self._state = assemble(
             objectives, x0, init, bounds, outputs, self._sources, settings, ranks
@@ -119,7 +120,9 @@ class FPD:
         if reference is not None:
             self._reference = outputs.signs * per_objective(reference, outputs.names, "reference")
         self._step = Step(self._parts, settings, self._reference)
-        self._watching_overfit = validation is not None and not early_stopping and ranks.rank == 0
+        self._audit = Audit(self._parts, self._state, max_points)
+        validated = self._parts.validator is not None
+        self._watching_overfit = validated and not early_stopping and ranks.rank == 0
         self._unwarned_start = self._state.record if ranks.rank == 0 else None
         self._stop_reason: StopReason | None = None
         self._log = None
@@ -180,7 +183,7 @@ class FPD:
     def step(self) -> StepReport:
         """Make one iteration. If it raises, the optimizer is as it was before the call."""
         self._parts.budget.renew(self._state.evaluations)
-        return self._advance()
+        return self._advance(after_user=True)
 
     def run(
         self,
@@ -223,17 +226,20 @@ class FPD:
         saved_at = self._checkpoint(checkpoint)
         limits.renew(self._state)
         self._stop_reason, reason = None, limits.reached(self._state)
+        after_user, called_back = True, self._ranks.any(callback is not None)
         try:
             with Progress(limits, progress if self._ranks.rank == 0 else False) as bar:
                 while reason is None:
                     limits.renew(self._state)
-                    report = self._advance()
+                    report, after_user = self._advance(after_user), called_back
                     bar.show(report)
                     if checkpoint and self._ranks.any(
                         time.monotonic() - saved_at >= checkpoint_seconds
                     ):
                         saved_at = self._checkpoint(checkpoint)
                     reason = self._verdict(report, callback, limits)
+            with without_autocast():
+                self._keep_true(thorough=True)
         finally:
             self._stop_reason = reason or StopReason.INTERRUPTED
             self._finish(checkpoint)
@@ -272,7 +278,10 @@ class FPD:
 
     @without_autocast()
     @relaying()
-    def _advance(self) -> StepReport:
+    def _advance(self, after_user: bool) -> StepReport:
+        """Make a step. If the user's code ran since the last, the objectives may have changed."""
+        if (due := self._audit.is_due(self._state)) or (after_user and self._state.step):
+            self._keep_true(thorough=due)
         self._state, report = self._step(self._state)
         if self._log:
             self._log.log(report, Snapshot.of(self._state))
@@ -280,6 +289,14 @@ class FPD:
             self._watching_overfit = False
             warn(lost)
         return report
+
+    def _keep_true(self, thorough: bool) -> None:
+        parts, state = self._audit(self._parts, self._state, thorough)
+        if parts is not self._parts:
+            self._step = Step(parts, self._settings, self._reference)
+        if state is not self._state:
+            self._unwarned_start = None  # Its values are of other objectives.
+        self._parts, self._state = parts, state
 
     @without_autocast()
     def _warn_if_unmoved(self, reason: StopReason) -> None:
@@ -318,6 +335,7 @@ class FPD:
             content, label, self._parts, self._sources, self._settings, self._reference
         )
         self._step = Step(self._parts, self._settings, self._reference)
+        self._audit = Audit(self._parts, self._state, self._settings.max_points)
         self._stop_reason = None
         if self._log:
             self._log.close(draw=False)
@@ -363,7 +381,8 @@ class FPD_NMT(FPD):
         x0: Start points ``[n]`` or ``[N, n]``; the variables are then the first argument of
             ``objectives``. Without it they are the module's trainable parameters.
         init: Start members for a module: state dicts, a ``Front``, or a matrix ``[N, n]``.
-        data: The further arguments of ``objectives``: a tuple, a dict, or one or several loaders.
+        data: The further arguments of ``objectives``: a tuple, a dict, one or several loaders, or
+            a data module with ``train_dataloader()`` and perhaps ``val_dataloader()``.
         validation: Held-out data, or the share of the rows to hold out. Members are measured on
             it, and the best there are kept in ``validation_front``.
         early_stopping: Let the validation data steer the search and end the run, and return its

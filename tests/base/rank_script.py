@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 from torch import nn
+from torch.utils.data import DistributedSampler
 
 from tests.cases import TwoTargets, loader, on_problem, regression
 from torchfront import FPD_NMT
@@ -57,6 +58,15 @@ if scenario == "work":
     torch.save(results, folder / f"results{rank}.pt")
 elif scenario == "other data":
     FPD_NMT(model, data=regression(seed=rank), **shared)
+elif scenario == "other validation":
+    # At the start, a model of zeros gives the same values on both ranks' rows.
+    for parameter in model.parameters():
+        nn.init.zeros_(parameter)
+    x, y = regression()
+    FPD_NMT(model, data=(x, y), validation=(x + rank, y), **shared)
+elif scenario == "shards":
+    shard = DistributedSampler(range(50), 2, rank)
+    FPD_NMT(model, data=regression(), validation=loader(sampler=shard), **shared)
 else:
     optimizer = FPD_NMT(model, data=regression(), **shared)
     optimizer.step()

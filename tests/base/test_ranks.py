@@ -86,8 +86,16 @@ def test_a_failing_rank_ends_in_an_error_and_a_checkpoint(scenario, timeout, mes
     assert torch.load(tmp_path / "state.pt")["step"] == 1
 
 
-def test_ranks_with_different_data_are_refused(tmp_path):
-    assert "all ranks need the same objectives and data" in launch("other data", tmp_path)[1]
+@pytest.mark.parametrize(
+    ("scenario", "message"),
+    [
+        ("other data", "all ranks need the same objectives and data"),
+        ("other validation", "all ranks need the same objectives and validation"),
+        ("shards", "drop the DistributedSampler from validation"),
+    ],
+)
+def test_ranks_with_different_data_are_refused(scenario, message, tmp_path):
+    assert message in launch(scenario, tmp_path)[1]
 
 
 def test_the_example_runs_under_torchrun(tmp_path):

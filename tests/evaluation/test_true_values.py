@@ -11,6 +11,7 @@ from torch.nn.utils import parametrizations
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchfront import FPD_NMT, Objectives
+from torchfront.base.randomness import Noise
 
 pytestmark = pytest.mark.usefixtures("short_steps")
 
@@ -69,11 +70,11 @@ def losses(net, x, y):
     return {"mean": errors[0], "root": errors[1].sqrt() if y.shape[1] > 2 else errors[1]}
 
 
-def assert_true_values(front, objectives, rows):
+def assert_true_values(front, objectives, rows, role):
     module = copy.deepcopy(objectives).eval()
     for member in range(len(front)):
         module.load_state_dict(front.state_dict(member))
-        torch.manual_seed(0)  # The draw that scores.
+        Noise(torch.device("cpu"), role).apply()  # The draw that scores.
         plain = torch.stack(list(module(*rows).values()))
         torch.testing.assert_close(front.values[member], plain, rtol=1e-4, atol=1e-6)
 
@@ -96,9 +97,10 @@ def check(names, resting, on_loader, early, root, seed):
     optimizer.run(max_evals=40 if on_loader else 120)
     torch.testing.assert_close(objectives.state_dict(), before, rtol=0, atol=0)
     assert not torch.equal(optimizer.training_front.points, start)
-    assert_true_values(optimizer.training_front, objectives, train)
-    assert_true_values(optimizer.validation_front, objectives, held_out)
-    assert_true_values(optimizer.front.evaluate(objectives, validation), objectives, held_out)
+    assert_true_values(optimizer.training_front, objectives, train, "data")
+    assert_true_values(optimizer.validation_front, objectives, held_out, "validation")
+    tested = optimizer.front.evaluate(objectives, validation)
+    assert_true_values(tested, objectives, held_out, "evaluate")
 
 
 @pytest.mark.filterwarnings("ignore:the front is overfitting")

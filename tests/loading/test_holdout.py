@@ -1,15 +1,20 @@
 import numpy as np
 import pytest
 import torch
+from torch import nn
 from torch.utils.data import (
     BatchSampler,
+    ConcatDataset,
     DataLoader,
+    Dataset,
     RandomSampler,
+    Subset,
     SubsetRandomSampler,
     TensorDataset,
     WeightedRandomSampler,
 )
 
+from torchfront import FPD_NMT, Objectives
 from torchfront.loading.holdout import hold_out
 
 ROWS = TensorDataset(torch.arange(100))
@@ -58,3 +63,144 @@ def test_rows_that_the_sampler_leaves_out_stay_out(sampler):
     assert len(held) == 10
     assert max(train + held) < 50
     assert not set(train) & set(held)
+
+
+class Noisy(Dataset):
+    def __init__(self, x, ids):
+        self.x, self.ids = x, ids
+
+    def __len__(self):
+        return len(self.x)
+
+    def __getitem__(self, i):
+        return self.ids[i], self.x[i] + torch.randn(3) + np.random.rand()
+
+
+OVERSAMPLED = {
+    "tensors": lambda ids, x: (ids, x[ids]),
+    "texts": lambda ids, x: (ids, [f"sentence {i}" for i in ids.tolist()]),
+    "images": lambda ids, x: (ids, x.repeat(1, 20).view(-1, 6, 10)[ids]),
+    "loader": lambda ids, x: DataLoader(TensorDataset(ids, x[ids]), 16, shuffle=True),
+    "subset": lambda ids, x: DataLoader(Subset(TensorDataset(torch.arange(100), x), ids), 16),
+    "augmented": lambda ids, x: DataLoader(Noisy(x[ids], ids), 16),
+    "joined": lambda ids, x: DataLoader(
+        ConcatDataset([TensorDataset(part, x[part]) for part in ids.split(100)]), 16
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", OVERSAMPLED)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_copies_of_a_row_stay_on_one_side(kind, seed):
+    ids = torch.cat([torch.arange(100), torch.arange(20).repeat(5)])
+    parts = hold_out(OVERSAMPLED[kind](ids, torch.randn(100, 3)), 0.2, seed)
+    train, held = (rows_of(x) if isinstance(x, DataLoader) else x[0].tolist() for x in parts)
+    assert not set(train) & set(held)
+    assert sorted(train + held) == sorted(ids.tolist())
+    assert 35 <= len(held) <= 40
+
+
+def test_a_row_in_two_loaders_is_on_one_side_in_both():
+    rows = TensorDataset(torch.arange(100), torch.randn(100, 3))
+    train, held = hold_out(
+        [DataLoader(rows, 16), DataLoader(Subset(rows, range(40, 90)), 16)], 0.2, 0
+    )
+    assert not {*rows_of(train[0]), *rows_of(train[1])} & {*rows_of(held[0]), *rows_of(held[1])}
+
+
+def test_loaders_of_one_length_stay_in_step():
+    ids = torch.arange(100)
+    loaders = DataLoader(TensorDataset(ids), 16), DataLoader(TensorDataset(ids, ids < 2), 16)
+    for first, second in hold_out(loaders, 0.1, seed=0):
+        assert rows_of(first) == rows_of(second)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda: (torch.randint(2, (1000, 6)) * 0.7 - 0.3, torch.randint(2, (1000,))),
+        lambda: (tokens := torch.randint(100, (1000,)), tokens % 2),
+        lambda: (torch.eye(40)[levels := torch.randint(40, (1000,))], levels % 3),
+    ],
+)
+def test_rows_that_repeat_by_chance_are_on_both_sides_as_in_new_data(draw):
+    train, held = (set(map(str, part[0].tolist())) for part in hold_out(draw(), 0.2, seed=0))
+    assert len(held & train) > 0.9 * len(held)
+
+
+@pytest.mark.parametrize("form", ["labels", "names", "flag in x", "loader"])
+def test_every_rare_class_is_on_both_sides(form):
+    labels = torch.cat([torch.zeros(190), torch.arange(1.0, 6).repeat(2)])
+    x = torch.randn(200, 3)
+    data = {
+        "labels": (labels, x),
+        "names": ([f"class {label}" for label in labels.tolist()], x),
+        "flag in x": (torch.column_stack([labels, x]),),
+        "loader": DataLoader(TensorDataset(labels, x), 16),
+    }[form]
+    for seed in range(5):
+        for part in hold_out(data, 0.15, seed):
+            found = rows_of(part) if form == "loader" else part[0]
+            found = found[:, 0] if form == "flag in x" else found
+            assert len(set(np.asarray(found).tolist())) == 6
+
+
+@pytest.mark.parametrize("side", ["training", "validation"])
+@pytest.mark.parametrize("offset", [0, 1])
+def test_an_objective_without_rows_on_one_side_is_named(side, offset):
+    def losses(net, x, y):
+        errors, tail = (net(x)[:, 0] - y).square(), y > 5
+        return {"all": errors.mean(), "tail": offset + errors[tail].sum() / max(tail.sum(), 1)}
+
+    x = torch.randn(60, 3)
+    sides = [(x, x[:, 0]), (x, torch.cat([x[1:, 0], torch.tensor([9.0])]))]
+    data, validation = sides if side == "training" else sides[::-1]
+    with pytest.warns(UserWarning, match=rf"\['tail'\] do not depend on the model on the {side}"):
+        FPD_NMT(Objectives(nn.Linear(3, 1), losses), data=data, validation=validation)
+
+
+class OwnSlices(DataLoader):
+    def __iter__(self):
+        return (self.dataset[i : i + 10] for i in range(0, 100, 10))
+
+
+class OwnIterator(DataLoader):
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.batches = list(super().__iter__())
+
+    def __iter__(self):
+        return iter(self.batches[: len(self)])
+
+
+class Moving(DataLoader):
+    def __iter__(self):
+        return ([x.to("cpu") for x in batch] for batch in super().__iter__())
+
+
+class ForEver:
+    def __len__(self):
+        return 100
+
+    def __iter__(self):
+        while True:
+            yield from range(100)
+
+
+@pytest.mark.parametrize(
+    ("build", "cause"),
+    [
+        (lambda: OwnSlices(ROWS, 10), "OwnSlices has an __iter__ of its own"),
+        (lambda: OwnIterator(ROWS, 10), "OwnIterator has an __iter__ of its own"),
+        (lambda: DataLoader(ROWS, 10, sampler=ForEver()), "a sampler with an end"),
+        (lambda: DataLoader(ROWS, 10, sampler=RandomSampler(ROWS, True, 10**15)), "with an end"),
+    ],
+)
+def test_a_loader_that_cannot_be_split_is_refused(build, cause):
+    with pytest.raises(ValueError, match=f"{cause}.*as validation="):
+        hold_out(build(), 0.2, seed=0)
+
+
+def test_a_subclass_that_only_passes_batches_on_is_split():
+    train, held = map(rows_of, hold_out(Moving(ROWS, 16), 0.2, seed=0))
+    assert (len(held), sorted(train + held)) == (20, list(range(100)))

@@ -14,8 +14,9 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from tests.cases import TwoTargets, assert_same_bits, loader, regression
 from torchfront import FPD_NMT, Objectives
+from torchfront.base import randomness
 from torchfront.base.trees import to_device
-from torchfront.loading import loaders
+from torchfront.loading import dataloader, loaders
 from torchfront.loading.data import Data
 
 pytestmark = pytest.mark.usefixtures("short_steps")
@@ -45,9 +46,8 @@ def test_the_datas_draws_are_independent_of_the_forwards(draw, kept, monkeypatch
 
     monkeypatch.setattr(loaders, "_KEPT_BYTES", kept)
     net, data = nn.Linear(3, 1), DataLoader(Stream(batches), None)
-    torch.manual_seed(0)
-    random.seed(0)
-    x, y = map(torch.cat, zip(*data, strict=True))
+    with randomness.seeded("data", []):
+        x, y = map(torch.cat, zip(*data, strict=True))
     front = FPD_NMT(Objectives(net, losses), data=data).front
     torch.testing.assert_close(front.values[0], errors(net, x, y))
 
@@ -155,7 +155,7 @@ def test_one_loader_per_task(container, early):
 
 @pytest.fixture
 def short_streams(monkeypatch):
-    monkeypatch.setattr(loaders, "LONGEST_STREAM", 20)
+    monkeypatch.setattr(dataloader, "LONGEST_STREAM", 20)
     monkeypatch.setattr(loaders, "STREAM_BATCHES", 10)
 
 
@@ -173,8 +173,8 @@ def test_an_endless_stream_trains_and_is_scored_on_its_first_batches():
     second.load_state_dict(first.state_dict())
     front = first.run(1)
     assert_same_bits(second.run(1), front)
-    torch.manual_seed(0)
-    rows = tuple(map(torch.cat, zip(*itertools.islice(data, 10), strict=True)))
+    with randomness.seeded("data", []):
+        rows = tuple(map(torch.cat, zip(*itertools.islice(data, 10), strict=True)))
     torch.testing.assert_close(front.evaluate(model, rows).values, front.values)
     assert front.values.amin(0).max() < 0.05
 

@@ -153,6 +153,27 @@ def test_an_outer_autocast_applies_to_forward_alone(early):
     assert torch.equal(exact.points, FPD_NMT(bowls, x0=torch.tensor([3.0, -2.0])).run(3).points)
 
 
+def test_a_bfloat16_base_is_refused_with_advice_that_works():
+    def losses(net, x, y):
+        return (net(x).float() - y).square().mean(0)
+
+    net, (x, y) = nn.Sequential(nn.Linear(3, 8), nn.Linear(8, 1)).bfloat16(), regression()
+    net[0].requires_grad_(False)
+    objectives, data = Objectives(net, losses), (x.bfloat16(), y)
+    with pytest.raises(
+        TypeError, match=r"bfloat16 for \['1.weight', '1.bias'\]; frozen layers may"
+    ):
+        FPD_NMT(objectives, data=data)
+    net[1].float()
+    with pytest.raises(RuntimeError, match="BFloat16.*torch.autocast"):
+        FPD_NMT(objectives, data=data)
+    with torch.autocast("cpu", torch.bfloat16):
+        front = FPD_NMT(objectives, data=data, max_points=5).run(2)
+        rounded = front.evaluate(Objectives(net, lambda *call: losses(*call).bfloat16()), data)
+    assert front.values.amin(0).max() < 0.2
+    torch.testing.assert_close(rounded.values, front.values.bfloat16())
+
+
 def test_complex_numbers_are_refused_as_such_with_advice_that_works():
     z = torch.randn(20, 3, dtype=torch.cfloat)
     with pytest.raises(TypeError, match="'weight' must be real.*view_as_complex"):

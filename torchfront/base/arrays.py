@@ -12,6 +12,7 @@ Mask = NDArray[np.bool_]
 
 def to_host(tensor: Tensor) -> Floats:
     """Copy a tensor to a float64 array, in one transfer."""
+    tensor = tensor.float() if tensor.dtype is torch.bfloat16 else tensor  # NumPy has none.
     return tensor.numpy(force=True).astype(np.float64)
 
 

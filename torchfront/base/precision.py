@@ -9,6 +9,11 @@ import torch
 from torch import Tensor
 
 _USERS: ContextVar[dict[str, torch.dtype] | None] = ContextVar("autocast", default=None)
+HALF = (torch.float16, torch.bfloat16)
+HALF_ADVICE = (
+    "frozen layers may stay in half precision: make the trainable parameters and the losses "
+    "float32 with float(), and cast between the layers or run under torch.autocast"
+)
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
 
 

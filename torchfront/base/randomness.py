@@ -1,5 +1,6 @@
 """Borrowing the global random generators without leaving a trace on them."""
 
+import hashlib
 import random
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,12 +12,23 @@ import torch
 from torch import Tensor
 
 T = TypeVar("T")
+Seed = int | str
+"""A number, or the name of a role such as "validation"."""
+
+
+def stream(*key: Seed) -> int:
+    """Return the seed of a stream that is apart from those of other keys, and of users' seeds.
+
+    Data made after ``torch.manual_seed(0)`` would otherwise be the very noise that we add to it.
+    """
+    digest = hashlib.blake2b("/".join(map(str, key)).encode(), digest_size=4).digest()
+    return int.from_bytes(digest) | 2**31  # The CPU's generator reads only 32 bits.
 
 
 class Noise:
     """The state of torch's generators on the CPU and on one device."""
 
-    def __init__(self, device: torch.device, seed: int | None = None, host: bool = False) -> None:
+    def __init__(self, device: torch.device, seed: Seed | None = None, host: bool = False) -> None:
         """Record the current state, or the state that ``seed`` would give.
 
         ``host`` adds Python's and NumPy's global generators, which take longer to set.
@@ -30,7 +42,8 @@ class Noise:
             self._host = _host_states(seed)
         if seed is not None:
             for where in dict.fromkeys([torch.device("cpu"), device]):
-                self._states.append(torch.Generator(where).manual_seed(seed).get_state())
+                generator = torch.Generator(where).manual_seed(stream("noise", seed))
+                self._states.append(generator.get_state())
             return
         self._states.append(torch.get_rng_state())
         if device.type != "cpu":
@@ -54,21 +67,27 @@ class Noise:
 
 
 @lru_cache(maxsize=8)
-def _host_states(seed: int) -> tuple[Any, ...]:
-    return random.Random(seed).getstate(), np.random.RandomState(seed).get_state()
+def _host_states(seed: Seed) -> tuple[Any, ...]:
+    python, numpy = (stream("noise", seed, library) for library in ("python", "numpy"))
+    return random.Random(python).getstate(), np.random.RandomState(numpy).get_state()
 
 
 @contextmanager
-def seeded(seed: int, generators: Sequence[torch.Generator]) -> Iterator[None]:
-    """Seed all that a data pipeline may draw from, and put it back afterwards."""
+def seeded(seed: Seed, generators: Sequence[torch.Generator]) -> Iterator[None]:
+    """Seed all that a data pipeline may draw from, and put it back afterwards.
+
+    Private generators that the user seeded alike stay alike, since they may keep loaders in step.
+    """
+    users = [generator.initial_seed() for generator in generators]
+    keys: list[Seed] = ["torch", *map(users.index, users)]
     generators = [torch.default_generator, *generators]
     states = [generator.get_state() for generator in generators]
     python_state, numpy_state = random.getstate(), np.random.get_state()
     try:
-        for generator in generators:
-            generator.manual_seed(seed)
-        random.seed(seed)
-        np.random.seed(seed % 2**32)
+        for generator, key in zip(generators, keys, strict=True):
+            generator.manual_seed(stream("data", seed, key))
+        random.seed(stream("data", seed, "python"))
+        np.random.seed(stream("data", seed, "numpy"))
         yield
     finally:
         for generator, state in zip(generators, states, strict=True):
@@ -77,7 +96,7 @@ def seeded(seed: int, generators: Sequence[torch.Generator]) -> Iterator[None]:
         np.random.set_state(numpy_state)
 
 
-def isolated(items: Iterator[T], seed: int, generators: Sequence[torch.Generator]) -> Iterator[T]:
+def isolated(items: Iterator[T], seed: Seed, generators: Sequence[torch.Generator]) -> Iterator[T]:
     """Advance ``items`` on random numbers of its own, whatever is drawn between two items."""
     cpu = torch.device("cpu")
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Literal, TypeAlias
+from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 from torch import Tensor
@@ -15,8 +15,13 @@ Points: TypeAlias = Vector | Sequence[Vector]
 ObjectiveFunction: TypeAlias = Callable[..., Tensor | Sequence[Scalar] | Mapping[str, Scalar]]
 """A module or a function. It returns a tensor ``[m]``, m scalars, or m scalars by name."""
 
-Batches: TypeAlias = Tensor | Mapping[str, object] | Iterable[object]
-"""The objectives' further arguments, or one or several loaders of them."""
+
+class DataModule(Protocol):
+    def train_dataloader(self) -> object: ...
+
+
+Batches: TypeAlias = Tensor | Mapping[str, object] | Iterable[object] | DataModule
+"""The objectives' further arguments, one or several loaders of them, or what makes those."""
 
 Bound: TypeAlias = Scalar | np.ndarray | Sequence[float | None] | None
 Interval: TypeAlias = tuple[Bound, Bound] | Sequence[Bound]

@@ -14,6 +14,7 @@ from ..base.warn import warn
 from ..loading.batch import Batch
 from ..models.backends import Backend, Batched, Loop, Vectorized
 from ..models.function import Function
+from ..models.state import keeps_tensors
 
 # Work is counted in the elements that one evaluation saves for its backward pass. It is the same
 # on every run, which a timing would not be. Below the limit, call overhead outweighs arithmetic.
@@ -72,8 +73,16 @@ def choose_backend(
     chunk, light = max(2, _CHUNK_WORK // work), of_x and work <= _LIGHT_WORK
     vectorized = Vectorized(function, chunk)
 
+    def call() -> None:
+        with function.open():
+            loop.values(point[None], batch)
+
+    stateful = auto and work <= _VMAP_WORK and keeps_tensors(call)
+
     @cache
     def vmap_refusal(values_only: bool) -> str:
+        if stateful:
+            return "they keep tensors from call to call"
         return _refusal(vectorized, point, batch, expected, values_only)
 
     if evaluator == "compile":

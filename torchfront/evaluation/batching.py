@@ -1,10 +1,11 @@
 """Scoring on a loader, where an objective need not be the mean of its batches' values.
 
 A parity gap is not, nor is a loss over the rows that happen to have a label. Such objectives are
-measured on all rows at once where those fit in memory.
+measured on all rows at once where those fit in memory, and so is any objective on few rows.
 """
 
-from collections.abc import Callable, Iterable
+import copy
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import compress, islice, product
@@ -15,11 +16,11 @@ import torch
 
 from ..base.arrays import Floats, Mask, to_host
 from ..base.box import Box
-from ..base.trees import count_rows, take_rows
 from ..base.warn import warn
 from ..loading.batch import Batch
+from ..loading.columns import count_rows, take_rows
 from ..loading.data import Data
-from ..loading.loaders import LONGEST_STREAM, STREAM_BATCHES
+from ..loading.loaders import STREAM_BATCHES
 from ..models.backends import Loop
 from ..models.function import Function
 from ..objectives import as_vector
@@ -31,6 +32,8 @@ _MOST_WORK, _TRIAL_WORK = 2**27, 2**22
 _TRIAL_BATCHES = 3
 _TOLERANCE = 1e-4
 _MOST_NAMED = 20
+# Members are tried again where an output is small, since a hinge or an abs() bends at zero.
+_MOST_TRIED, _SMALL = 3, 0.1
 
 
 class _Pass(NamedTuple):
@@ -47,13 +50,42 @@ class _Pass(NamedTuple):
 
 def settle_scoring(function: Function, data: Data, member: Member, box: Box) -> Floats | None:
     """Choose how ``data`` is scored. Return the values of ``member`` if they are the plain mean."""
+    if data.loader and data.loader.endless:
+        warn(
+            f"{data.label} has no length, or goes on far beyond it, so members are scored on its "
+            f"first {STREAM_BATCHES} batches; if it has an end, give its data set a true __len__"
+        )
+    return _settle(function, data, member, [member._replace(point=box.nearby(member.point))])
+
+
+def no_mean_at(
+    function: Function, data: Data, members: Sequence[Member], outputs: Floats
+) -> int | None:
+    """Return a member at which objectives that were ``taken_for_means`` are none, if any."""
+    if not data.taken_for_means:
+        return None
+    sizes = np.abs(np.nan_to_num(outputs, posinf=0, neginf=0))
+    columns = [column for column in sizes[:, function.outputs.sample].T if column.any()]
+    small = [
+        int(np.abs(x - np.quantile(x[x > 0], _SMALL, method="lower")).argmin()) for x in columns
+    ]
+    for i in list(dict.fromkeys(small))[:_MOST_TRIED]:
+        if (_compare(function, data, [members[i]], False).gaps > _TOLERANCE * sizes.max(0)).any():
+            return i
+    return None
+
+
+def resettled(function: Function, data: Data, member: Member) -> Data:
+    """Return a copy of ``data`` that is scored as it must be at ``member``."""
+    if data.taken_for_means:
+        data = copy.copy(data)
+        _settle(function, data, member, [])
+    return data
+
+
+def _settle(function: Function, data: Data, member: Member, nearby: list[Member]) -> Floats | None:
     if (loader := data.loader) is None:
         return None
-    if loader.endless:
-        warn(
-            f"{data.label} has no length and gave over {LONGEST_STREAM} batches, so members are "
-            f"scored on its first {STREAM_BATCHES}; if it has an end, give its data set a __len__"
-        )
     seen = _pass(function, member, data.fixed_minibatches())
     undefined = np.isnan(seen.values) | (seen.constant & ~seen.constant.all(0))
     count = len(seen.rows)
@@ -62,22 +94,22 @@ def settle_scoring(function: Function, data: Data, member: Member, box: Box) -> 
     # An exact zero in only some batches may stand for "no rows here", wherever in the pass it is.
     zero = seen.values == 0
     thorough = bool((zero.any(0) & ~zero.all(0)).any())
-    trials = (member._replace(point=box.nearby(member.point)), member)
-    suspects, room = _compare(function, data, trials, thorough)
-    suspects |= undefined.any(0) | loader.uneven
-    if not suspects.any():
-        return seen.mean
-    if room and loader.in_memory:
+    gaps, room, light = _compare(function, data, [*nearby, member], thorough)
+    suspects, data.taken_for_means = (gaps > 0) | undefined.any(0) | loader.uneven, False
+    if (light or (room and suspects.any())) and loader.in_memory:
         with suppress(Exception):  # The batches have other shapes, or the model one batch size.
             whole = data.merged(count)
             _pass(function, member, [whole])
             data.score_at_once(whole)
             return None
+    if not suspects.any():
+        data.taken_for_means = True
+        return seen.mean
     if undefined.all(0).any():
         return None  # The start is refused, with the objective's name.
     if undefined.any():
         data.score_where_defined(~undefined)
-    elif not loader.uneven and _draws_noise(function, data, member):
+    elif not loader.uneven and draws_noise(function, data, member):
         return seen.mean  # Another draw explains the difference.
     skipped = f" and skip {undefined.any(1).sum()} of {count} batches where they are undefined"
     names = list(compress(function.outputs.labels, suspects))[:_MOST_NAMED]
@@ -104,10 +136,12 @@ def _pass(
 
 
 class _Comparison(NamedTuple):
-    suspects: Mask
-    """The objectives whose values depend on the batches."""
+    gaps: Floats
+    """By how much each value depends on the batches; 0 within rounding."""
     room: bool = False
     """Whether all rows can be measured in one call."""
+    light: bool = False
+    """Whether that is so little work that batches would save nothing."""
 
 
 def _compare(
@@ -118,7 +152,7 @@ def _compare(
     for compare, member in product(ways, trials):
         with suppress(Exception):  # The batches have other shapes, or the point is out of range.
             return compare(function, data, member)
-    return _Comparison(np.zeros(len(function.outputs.labels), dtype=bool))
+    return _Comparison(np.zeros(len(function.outputs.labels)))
 
 
 def _joined(function: Function, data: Data, member: Member, thorough: bool) -> _Comparison:
@@ -137,21 +171,27 @@ def _joined(function: Function, data: Data, member: Member, thorough: bool) -> _
         backwards = _pass(function, member, [data.merged(some, backwards=True)]).mean
         marked = 10 * abs(backwards - together) > abs(apart - together)
         if (_differ(backwards, together) & marked).any():
-            return _Comparison(np.zeros(len(function.outputs.labels), dtype=bool))
-    return _Comparison(_differ(apart, together), room)
+            return _Comparison(np.zeros(len(function.outputs.labels)))
+    return _Comparison(_gaps(apart, together), room, count * one + count**2 * square <= _TRIAL_WORK)
 
 
 def _split(function: Function, data: Data, member: Member) -> _Comparison:
     first = data.first_of_training()
-    order = torch.arange(count_rows(first.content, "a trial"), device="cpu")
-    halves = [Batch(take_rows(first.content, rows), len(rows)) for rows in order.tensor_split(2)]
+    count = count_rows(first.content, "a trial")
+    parts = torch.arange(count, device="cpu").tensor_split(2)
+    halves = [Batch(take_rows(first.content, rows, count), len(rows)) for rows in parts]
     apart, together = (_pass(function, member, batches).mean for batches in (halves, [first]))
-    return _Comparison(_differ(apart, together))
+    return _Comparison(_gaps(apart, together))
 
 
-def _draws_noise(function: Function, data: Data, member: Member) -> bool:
+def draws_noise(function: Function, data: Data, member: Member) -> bool:
     first = [data.first_of_training()]
     return bool(_differ(*(_pass(function, member, first, seed).mean for seed in (1, 2))).any())
+
+
+def _gaps(a: Floats, b: Floats) -> Floats:
+    with np.errstate(invalid="ignore"):
+        return np.where(_differ(a, b), np.nan_to_num(np.abs(a - b), nan=np.inf), 0)
 
 
 def _differ(a: Floats, b: Floats) -> Mask:

@@ -150,7 +150,7 @@ class Evaluator:
         """Average ``[N, m, ...]``, each objective over the batches that define it."""
         total, rows, defined = None, np.zeros(1), self._data.defined
         defined = defined if defined is None or columns is None else defined[:, columns]
-        with self._function.open(columns=columns):
+        with self._function.open(columns=columns, role=self._data.role):
             for i, batch in enumerate(self._data.batches()):
                 parts = measure(batch)
                 part = parts[0] if len(parts) == 1 else torch.cat(parts)

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch.utils.data import DataLoader
 
+from ..base.randomness import Seed, generators_of
 from ..base.trees import map_tensors
 from .batch import Batch
 from .dataloader import several_loaders
@@ -15,9 +16,12 @@ from .loaders import Loader
 class Combined:
     """Several loaders side by side. A pass is that of the longest, and the others start over."""
 
-    def __init__(self, source: Any, label: str) -> None:
-        self._source = source
-        self._loaders = [Loader(loader, label) for loader in several_loaders(source)]
+    def __init__(self, source: Any, label: str, seed: Seed) -> None:
+        self._source, loaders = source, several_loaders(source)
+        self._loaders = [
+            Loader(loader, label, f"{seed}/{_first_in_step(loaders, i)}")
+            for i, loader in enumerate(loaders)
+        ]
         self.generators = [one for loader in self._loaders for one in loader.generators]
         self.fresh = True
         self.counts_rows = all(loader.counts_rows for loader in self._loaders)
@@ -61,3 +65,12 @@ class Combined:
     def _joined(self, contents: list[Any]) -> Any:
         parts = iter(contents)
         return map_tensors(lambda _: next(parts), self._source, DataLoader)
+
+
+def _first_in_step(loaders: list[DataLoader], i: int) -> int:
+    """Return the first loader that shuffles as the i-th does, by a generator seeded alike."""
+    for j, other in enumerate(loaders[:i]):
+        for mine, theirs in zip(generators_of(loaders[i]), generators_of(other), strict=False):
+            if mine is not theirs and mine.initial_seed() == theirs.initial_seed():
+                return j
+    return i

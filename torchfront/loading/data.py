@@ -13,11 +13,13 @@ from torch.utils.data import Dataset
 
 from ..base.arrays import Mask
 from ..base.randomness import seeded
-from ..base.trees import count_rows, take_rows, to_device
+from ..base.trees import to_device
 from .batch import Batch
+from .columns import count_rows, take_rows
 from .combined import Combined
 from .dataloader import is_loader, several_loaders
 from .loaders import Loader
+from .module import is_data_module
 
 
 def require_readable(source: Any, label: str) -> None:
@@ -28,29 +30,44 @@ def require_readable(source: Any, label: str) -> None:
         )
     if isinstance(source, Dataset):
         raise TypeError(f"{label} is a Dataset; wrap it in a DataLoader")
+    if is_data_module(source):
+        raise TypeError(f"{label} is a data module; pass a loader, such as its test_dataloader()")
 
 
 class Data:
-    def __init__(
-        self, source: Any, device: torch.device, label: str = "data", batch_size: int | None = None
-    ) -> None:
-        """With a ``batch_size``, tensors are trained on in minibatches, and measured whole."""
+    def __init__(self, source: Any, device: torch.device, label: str = "data") -> None:
+        self._device, self.label = device, label
+        self.role = label
+        """Names the random draw on which members are scored."""
         require_readable(source, label)
-        self._source, self._device, self.label = source, device, label
         self.loader: Loader | Combined | None = None
         self._whole: Batch | None = None
         self._some: list[Batch] | None = None
         if is_loader(source):
-            self.loader = (Combined if several_loaders(source) else Loader)(source, label)
+            self.loader = (Combined if several_loaders(source) else Loader)(
+                source, label, seed=label
+            )
         else:
             self._whole = Batch(_as_arguments(() if source is None else source), 1)
-        self._rows = count_rows(source, "batch_size") if batch_size else 1
-        self.batch_size = batch_size if batch_size and batch_size < self._rows else None
+        self._rows, self._in_order = 1, False
+        self.batch_size: int | None = None
+        self.taken_for_means = False
+        """Whether values are means over batches only because no trial spoke against that."""
         self.defined: Mask | None = None
         """Which objectives count in which batch of the fixed pass; None if all do in all."""
 
-    def with_batch_size(self, size: int) -> "Data":
-        return Data(self._source, self._device, self.label, size)
+    def with_batch_size(self, size: int, in_order: bool = False) -> "Data":
+        """Return tensors that are trained on in random minibatches, and still measured whole."""
+        data = copy.copy(self)
+        data._rows, data._in_order = count_rows(self.first().content, "batch_size"), in_order
+        data.batch_size = size if size < data._rows else None
+        return data
+
+    def whole(self) -> "Data":
+        """Undo that."""
+        data = copy.copy(self)
+        data.batch_size = None
+        return data
 
     @property
     def in_batches(self) -> bool:
@@ -77,7 +94,7 @@ class Data:
             return sample, len(places) / batches
         if self.batch_size:
             order = np.random.default_rng(0).permutation(rows)[: count * self.batch_size]
-            content = take_rows(self._whole.content, torch.from_numpy(np.sort(order)))
+            content = take_rows(self._whole.content, torch.from_numpy(np.sort(order)), rows)
             sample._whole = Batch(content, len(order))
         else:
             sample._whole = self.merged(count)
@@ -160,7 +177,8 @@ class Data:
         # The rows that fill no batch differ from epoch to epoch.
         order = torch.randperm(self._rows, device="cpu").split(self.batch_size)
         for rows in order[: self._rows // self.batch_size]:
-            yield Batch(take_rows(self._whole.content, rows), len(rows))
+            rows = rows.sort().values if self._in_order else rows
+            yield Batch(take_rows(self._whole.content, rows, self._rows), len(rows))
 
     def usable(self, epoch: Iterable[Batch]) -> Iterator[Batch]:
         """Leave out a leftover batch of one row, on which batch normalisation fails."""

@@ -5,9 +5,14 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
-import numpy as np
-from torch import Tensor
 from torch.utils.data import DataLoader
+
+from .columns import is_array
+
+# A loader that goes on for this many batches beyond its length, if it has one, has no end.
+LONGEST_STREAM = 2000
+# Nor is a length one, if it has this many batches for each row. Samplers give such for "no end".
+_MOST_BATCHES_PER_ROW = 100
 
 
 def is_loader(source: Any) -> bool:
@@ -15,7 +20,7 @@ def is_loader(source: Any) -> bool:
         return True
     if isinstance(source, list):  # Such as list(loader); a list of tensors is one batch.
         return bool(source) and all(isinstance(item, tuple | list | Mapping) for item in source)
-    whole = isinstance(source, tuple | Mapping | Tensor | np.ndarray | str)
+    whole = isinstance(source, tuple | Mapping | str) or is_array(source)
     return isinstance(source, Iterable) and not whole
 
 
@@ -34,9 +39,23 @@ def index_sampler(loader: DataLoader) -> Iterable[Any]:
 def has_length(source: Any) -> bool:
     try:
         len(source)
-    except (TypeError, NotImplementedError):
+    except (TypeError, NotImplementedError, OverflowError):
         return False
     return True
+
+
+def most_batches(source: Any) -> int:
+    """Return the number of batches at which a pass counts as endless."""
+    length = len(source) if has_length(source) else 0
+    if isinstance(source, DataLoader) and has_length(rows := source.dataset):
+        length *= length <= _MOST_BATCHES_PER_ROW * len(rows)  # type: ignore[arg-type]
+        length *= max(source.num_workers, 1)  # Each worker may give all of a stream.
+    return length + LONGEST_STREAM + 1
+
+
+def has_lost_workers(loader: DataLoader) -> bool:
+    """Whether persistent workers have ended, as they do on Ctrl-C in a terminal."""
+    return not all(worker.is_alive() for worker in getattr(loader._iterator, "_workers", ()))
 
 
 def altered(loader: DataLoader, **options: Any) -> DataLoader:

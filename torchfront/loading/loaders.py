@@ -10,14 +10,21 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
 
-from ..base.randomness import generators_of, isolated, seeded
-from ..base.trees import concatenate, map_plain, shapes_of
+from ..base.randomness import Seed, generators_of, isolated, seeded
+from ..base.trees import map_plain
 from .batch import Batch, bytes_in, is_time_major, row_sums, rows_in
-from .dataloader import Counting, altered, has_length, index_sampler, promised_rows
+from .columns import concatenate, shapes_of
+from .dataloader import (
+    Counting,
+    altered,
+    has_lost_workers,
+    index_sampler,
+    most_batches,
+    promised_rows,
+)
 
-# A stream without a length that gives more batches than the first number counts as endless, and
-# its fixed pass is as many as the second.
-LONGEST_STREAM, STREAM_BATCHES = 2000, 100
+STREAM_BATCHES = 100
+"""The length of a pass over an endless stream."""
 _KEPT_BYTES = 2**28
 
 
@@ -33,8 +40,9 @@ class _Survey(NamedTuple):
 class Loader:
     """One DataLoader, list of batches, or other iterable that can be read again and again."""
 
-    def __init__(self, source: Any, label: str) -> None:
-        self._source, self._label = source, label
+    def __init__(self, source: Any, label: str, seed: Seed) -> None:
+        """The ``seed`` is that of the fixed pass."""
+        self._source, self._label, self._seed = source, label, seed
         self.generators = generators_of(source)
         self.fresh = isinstance(source, DataLoader)
         """Whether each pass makes its batches anew."""
@@ -64,11 +72,13 @@ class Loader:
 
     def first(self, read_again: bool = False) -> Batch:
         kept, rows = self._survey.kept[0], self.rows[0]
-        return Batch(next(self._isolated(seed=0), (kept,))[0] if read_again else kept, rows)
+        return Batch(next(self._isolated(self._seed), (kept,))[0] if read_again else kept, rows)
 
     def fixed(self) -> Iterator[Batch]:
         """Yield the same batches, with the same augmentation, whatever is drawn in between."""
-        contents = self._survey.kept if self.in_memory else (x for x, _ in self._isolated(seed=0))
+        contents = (
+            self._survey.kept if self.in_memory else (x for x, _ in self._isolated(self._seed))
+        )
         return itertools.starmap(Batch, zip(contents, self.rows, strict=False))
 
     def epoch(self) -> Iterator[Batch]:
@@ -90,8 +100,13 @@ class Loader:
     def workers(self, seed: int) -> Iterator[None]:
         """Keep any workers from one pass to the next, and seed them when they start."""
         self._workers_seed = seed
+        if self._workers is not None and has_lost_workers(self._workers):
+            self._workers = None
         try:
             yield
+        except BaseException:  # Ctrl-C may have reached the workers too.
+            self._workers, self._ongoing = None, iter(())
+            raise
         finally:
             self._workers_seed = None
             if not getattr(self._source, "persistent_workers", False):
@@ -110,10 +125,10 @@ class Loader:
 
     @cached_property
     def _survey(self) -> _Survey:
-        most = None if has_length(self._source) else LONGEST_STREAM + 1
+        most = most_batches(self._source)
         kept: list[Any] = []
         shapes, counts, size = [], [], 0
-        for content, count in itertools.islice(self._isolated(seed=0), most):
+        for content, count in itertools.islice(self._isolated(self._seed), most):
             shapes.append(shapes_of(content))
             counts.append(count)
             if not kept or (size := size + bytes_in(shapes[-1])) <= _KEPT_BYTES:
@@ -145,13 +160,14 @@ class Loader:
                 yield pair
             self._ongoing = self._read(self._twin(persistent=False))
 
-    def _isolated(self, seed: int) -> Iterator[tuple[Any, int | None]]:
+    def _isolated(self, seed: Seed) -> Iterator[tuple[Any, int | None]]:
         return isolated(self._read(self._twin(persistent=False)), seed, self.generators)
 
     def _twin(self, persistent: bool) -> Any:
         source = self._source
         if not self._stock:
-            return altered(source, persistent_workers=True) if persistent else source
+            same = not (persistent or (self.fresh and source.persistent_workers))
+            return source if same else altered(source, persistent_workers=persistent)
         collate = Counting(source.collate_fn) if self.counts_rows else source.collate_fn
         return altered(source, collate_fn=collate, persistent_workers=persistent)
 
@@ -190,5 +206,5 @@ class Loader:
             yield [index for batch in batches for index in batch][:rows]
 
         options = {"num_workers": 0, "persistent_workers": False, "timeout": 0, "drop_last": False}
-        with seeded(0, self.generators):
+        with seeded(self._seed, self.generators):
             return next(iter(altered(self._source, batch_sampler=one_batch(), **options)))

@@ -43,21 +43,22 @@ class Loop:
 
     chunk = 8
 
-    def __init__(self, function: Function, tracked: bool = True) -> None:
+    def __init__(self, function: Function, tracked: bool = True, compiled: bool = True) -> None:
         """Without ``tracked``, the variables require no gradient, and only values can be had."""
         self._function, self._tracked = function, tracked
+        self._call = function if compiled else function.uncompiled
 
     def values(self, points: Tensor, batch: Batch) -> Tensor:
         # The graph is built here too: forward may call autograd, and attention layers switch
         # to kernels with other rounding when nothing requires a gradient.
-        outputs = (self._function(self.leaves(point), batch) for point in points.clone())
+        outputs = (self._call(self.leaves(point), batch) for point in points.clone())
         return torch.stack([as_vector(output).detach() for output in outputs])
 
     def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
         pieces = []
         for point in points.clone():
             leaves = self.leaves(point)
-            outputs = list(self._function(leaves, batch))
+            outputs = list(self._call(leaves, batch))
             for j, output in enumerate(outputs, start=1):
                 pieces += _pull_back(output, None, leaves, keep=j < len(outputs))
         return self._function.hooked(torch.cat(pieces).view(len(points), -1, points.shape[1]))
@@ -76,7 +77,7 @@ class Loop:
         self, leaves: list[Tensor], batch: Batch, weigh: Callable[[Floats], Floats]
     ) -> tuple[Floats, Tensor]:
         """Do ``gradients`` for one point, whose leaves a caller may keep from step to step."""
-        output = self._function(leaves, batch)
+        output = self._call(leaves, batch)
         vector = as_vector(output)
         values = np.array(vector.tolist())
         weights = weigh(values)

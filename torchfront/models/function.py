@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import torch
@@ -56,6 +56,9 @@ class Function:
         """The modules that train in training mode: those that the user has in it now."""
         self._compiler_settings: Callable[[], Any] = nullcontext
         self._shield: Callable[[Tensor], Tensor] = _alias
+        self.noisy = False
+        """Whether forward was seen to draw random numbers in eval mode."""
+        self.before_call: Callable[[], None] = _nothing
         self.layout = layout
         self.expect(written=(), host_noise=True)
 
@@ -103,8 +106,7 @@ class Function:
         """
         self.written, self.host_noise = frozenset(written), host_noise
         self.in_training = self.in_training if trains else frozenset()
-        # The first draw scores members, so trials in training mode have another.
-        self._draws = [Noise(self._device, seed, host_noise) for seed in (0, 1)]
+        self._draw = cache(partial(Noise, self._device, host=host_noise))
         self.adopt(self.layout)
 
     @property
@@ -115,9 +117,13 @@ class Function:
 
     @contextmanager
     def open(
-        self, noise: int | None = None, training: bool = False, columns: Indices | None = None
+        self,
+        noise: int | None = None,
+        training: bool = False,
+        columns: Indices | None = None,
+        role: str = "data",
     ) -> Iterator[None]:
-        """Prepare for calls. They all draw the same numbers, so F is a function.
+        """Prepare for calls. They all draw the same numbers, those of a ``role``: F is a function.
 
         With a ``noise`` seed they draw fresh ones instead. With ``training``, a module whose
         weights are the variables is in the modes that the user set. The calls give only these
@@ -128,8 +134,10 @@ class Function:
         users = Noise(self._device, host=self.host_noise)
         swap = self._swap.open(training) if self._swap else nullcontext()
         try:
-            self._rewind = self._draws[training].apply if noise is None else _nothing
-            if noise is not None:
+            self._rewind = _nothing
+            if noise is None:  # Nothing may train on a draw that scores members.
+                self._rewind = self._draw("training" if training else role).apply
+            else:
                 Noise(self._device, noise, self.host_noise).apply()
             with swap, torch.enable_grad(), self._compiler_settings():
                 yield
@@ -205,6 +213,7 @@ class Function:
             else ((), {})
         )
         self._rewind()
+        self.before_call()
         if self._swap and self.layout:
             self._swap.bind(variables)
         else:

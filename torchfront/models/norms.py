@@ -61,28 +61,24 @@ class Refit:
         for norm in self._momenta:
             norm.training = batch.rows > 1 or self._data.loader is None  # A leftover row has none.
 
-    def apart(self, member: Member, seed: int) -> Member:
-        """Return the member with buffers that fit, outside of any training."""
-        if not (member.buffers or self._function.written):
-            return member
-        with self._data.epochs(seed) as batches, self._function.open(seed, training=True):
-            return self(member, batches)
-
-    def __call__(self, member: Member, batches: Iterator[Batch]) -> Member:
-        """Inside ``function.open(training=True)``, return the member with buffers that fit."""
+    def __call__(self, member: Member, seed: int) -> Member:
+        """Return the member with buffers that fit. An epoch begins anew, so no row counts twice."""
         function, rows = self._function, 0
-        function.bind_buffers(member.buffers)
-        leaves = Loop(function).leaves(member.point.clone())
-        try:
-            for batch in islice(batches, self.passes({*member.buffers, *function.written})):
-                rows += batch.rows
-                for norm in self._momenta:
-                    norm.momentum = batch.rows / rows  # This makes the plain mean over the rows.
-                function.uncompiled(leaves, batch)
-        finally:
-            for norm, momentum in self._momenta.items():
-                norm.momentum = momentum
-        return Member(member.point, function.own_buffers())
+        if not (member.buffers or function.written):
+            return member
+        with self._data.epochs(seed) as batches, function.open(seed, training=True):
+            function.bind_buffers(member.buffers)
+            leaves = Loop(function).leaves(member.point.clone())
+            try:
+                for batch in islice(batches, self.passes({*member.buffers, *function.written})):
+                    rows += batch.rows
+                    for norm in self._momenta:
+                        norm.momentum = batch.rows / rows  # This makes the plain mean over rows.
+                    function.uncompiled(leaves, batch)
+            finally:
+                for norm, momentum in self._momenta.items():
+                    norm.momentum = momentum
+            return Member(member.point, function.own_buffers())
 
 
 def untracked(module: nn.Module, state: Mapping[str, Tensor]) -> dict[str, _NormBase]:

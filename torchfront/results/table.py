@@ -15,6 +15,18 @@ _SHOWN_ROWS = 15
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
+def distinct(names: Sequence[str]) -> list[str]:
+    """Append underscores to each name that an earlier one has, until it is like no other."""
+    taken, header = set(names), dict[str, None]()
+    for name in names:
+        if name in header:
+            while name in taken:
+                name += "_"
+            taken.add(name)
+        header[name] = None
+    return list(header)
+
+
 def as_text(values: Floats, names: Sequence[str]) -> str:
     """Return a table of evenly spaced members, both ends included."""
     rows, note = _excerpt(values, names)

@@ -60,7 +60,9 @@ class Limits:
             return StopReason.MAX_SECONDS
         if steps and state.region and state.region.bottomless:
             return StopReason.UNBOUNDED
-        return StopReason.STALLED if min(steps, state.idle) >= self._patience else None
+        # The count is the state's, so that it survives a resume. A stalled run gets as long again.
+        stalled = steps and state.idle and state.idle % self._patience == 0
+        return StopReason.STALLED if stalled else None
 
     def was_trial(self, state: State, reason: StopReason) -> bool:
         """Whether the budget was so small that the caller cannot have expected any learning."""

@@ -27,6 +27,8 @@ class Parts:
     """By which any share of the rows was held out."""
     stochastic: bool
     """Whether the scouts are stochastic ones, in whose span the paper's steps are taken."""
+    repeatable: bool
+    """Whether two evaluations of the start agreed."""
 
     @cached_property
     def evaluator(self) -> Evaluator:

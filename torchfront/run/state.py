@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..base.arrays import Floats
+from ..base.arrays import Floats, Indices
 from ..method.history import Cap, History
 from ..search.deterministic.planner import SearchState
 from ..search.scouts.protocol import Carryover
@@ -76,6 +76,11 @@ class State:
         """Those of ``result``, without a copy of its points."""
         return best.values if (best := self._validated) else self.pool.values[self.history.front]
 
+    def result_rows(self, rows: Indices) -> Archive:
+        """Some members of ``result``, without a copy of the others."""
+        best = self._validated
+        return best.rows(rows) if best else self.pool.archive(self.history.front[rows])
+
     @property
     def violation(self) -> float:
         """0 once a feasible member is known, and until then the least violation."""
@@ -104,3 +109,8 @@ class State:
         history = History.start(pool.store(front), pool)
         search = self.search._replace(carryover=Carryover({}, []), depth=None)
         return replace(self, pool=pool, history=history, search=search)
+
+    def unpiloted(self) -> "State":
+        """Go on without the ranges, the plan and the patience that other values gave."""
+        state = replace(self, region=None, indicator=None, piloted=False, plan=None, idle=0)
+        return replace(state, record=self.result_values, search=self.search._replace(depth=None))

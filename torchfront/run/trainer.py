@@ -80,4 +80,4 @@ class Trainer:
         if origin.point is member.point and not self._function.written:
             return origin, None
         moved = member._replace(point=origin.point)
-        return origin, Refit(self._function, self._data).apart(moved, _REFIT_SEED)
+        return origin, Refit(self._function, self._data)(moved, _REFIT_SEED)

@@ -35,7 +35,8 @@ def first_validated(state: State, validator: Evaluator | None, max_points: int |
         culprits = list(compress(validator.names, ~finite))
         raise ValueError(
             f"early_stopping cannot judge members: {culprits} gave NaN or infinity on the "
-            "validation data; it may lack a group or a label, so hold out more rows"
+            "validation data; it may lack a group or a label, so hold out more rows, or pass "
+            "validation= data of your own"
         )
     return state
 

@@ -58,14 +58,15 @@ def assemble(
         box = _box_around(start, bounds)
 
     function, point = build(), start.points[0]
-    require_clean_forward(function, point, data)
+    with sources.blaming_the_split(data, function, point):
+        require_clean_forward(function, point, data)
     _require_room(start.points, len(function.names), settings)
-    data = sources.in_minibatches(data, function, point)
+    data = sources.fitted(data, function, point, box)
     if start.layout and function.module:
         function.adopt(calibrated(function.module, start.layout, function, point, data))
     traits = observe(function, point, data.first_of_training(), box)
     values = settle_scoring(function, data, Member(point, {}), box)
-    if warn_unless_repeatable(function, point, data):
+    if repeatable := warn_unless_repeatable(function, point, data):
         traits += gradient_traits(function, point, data, box, settings)
     start, stochastic = choose_training(function, start, data, traits, settings)
     box.require_inside(start.points, "the start")
@@ -75,9 +76,14 @@ def assemble(
     # Stochastic scouts go one by one, so vmap is not worth a trial.
     setting = "loop" if stochastic and settings.evaluator == "auto" else settings.evaluator
     choice = choose_backend(function, point, data.first(), box, setting, values_only=stochastic)
-    validation = None if held_out is None else _validation(function, held_out, point, box, choice)
+    validation = None
+    if held_out is not None:
+        with sources.blaming_the_split(held_out, function, point):
+            validation = _validation(function, held_out, point, box, choice)
     budget = Budget(ranks)
-    parts = Parts(function, box, ranks, budget, data, choice, validation, seed, stochastic)
+    parts = Parts(
+        function, box, ranks, budget, data, choice, validation, seed, stochastic, repeatable
+    )
     return parts, first_state(parts, start, values, settings)
 
 

@@ -53,7 +53,7 @@ def observe(function: Function, point: Tensor, batch: Batch, box: Box) -> list[s
             function, point, batch, box
         )
         found += ["depends on the training mode"] if modal else []
-    drawn = first.drawn | scored.drawn
+    drawn, function.noisy = first.drawn | scored.drawn, bool(scored.drawn)
     function.expect(first.written | scored.written, bool(drawn - {"torch"}), trains)
     return found
 

@@ -1,11 +1,17 @@
 """Faults in the objectives that would otherwise give a wrong front without a word."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor, nn
 
 from ..base.box import Box
+from ..base.precision import HALF, HALF_ADVICE
 from ..base.trees import map_plain
 from ..base.warn import warn
+from ..evaluation.measuring import UNREPEATABLE
 from ..loading.batch import Batch
 from ..loading.data import Data
 from ..models.backends import Loop
@@ -26,7 +32,7 @@ def require_clean_forward(function: Function, point: Tensor, data: Data) -> None
     first = data.first_of_training() if data.loader else data.first()
     batch = first._replace(content=map_plain(copied, first.content))
     versions = [copy._version for copy in copies]
-    with function.open():
+    with function.open(), _explaining_half_precision(function):
         output = as_vector(
             function([x.requires_grad_() for x in function.split(point.clone())], batch)
         )
@@ -46,6 +52,17 @@ def require_clean_forward(function: Function, point: Tensor, data: Data) -> None
             "copies that are meant to stay fixed"
         )
     _warn_of_untrained(function, [list(p.shape) for p in reached.values()])
+
+
+@contextmanager
+def _explaining_half_precision(function: Function) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        fixed = function.layout.fixed.values() if function.layout else ()
+        if any(x.dtype in HALF for x in fixed) and re.search("BFloat16|Half", str(error)):
+            raise RuntimeError(f"{error}; {HALF_ADVICE}") from error
+        raise
 
 
 def _parameters_behind(output: Tensor) -> dict[int, nn.Parameter]:
@@ -92,10 +109,7 @@ def warn_unless_repeatable(function: Function, point: Tensor, data: Data) -> boo
             values.append(Loop(function).values(point[None], batch))
     if same := torch.allclose(values[0], values[1], rtol=1e-4, atol=0, equal_nan=True):
         return same
-    warn(
-        "two evaluations of one point differ, so the front may hold lucky draws and a checkpoint "
-        "will not load; torchfront cannot seed private generators in the model or the data",
-    )
+    warn(f"{UNREPEATABLE}; a checkpoint will not load either")
     return same
 
 

@@ -1,6 +1,7 @@
 """From the start points to the state before the first step."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from ..base.settings import Settings
 from ..base.warn import warn
 from ..method.history import History
 from ..models.norms import Refit, untracked
+from ..run.audit import require_same_on_ranks
 from ..run.parts import Parts
 from ..run.state import State
 from ..run.validation import first_validated
@@ -20,13 +22,15 @@ from ..sets.member import Archive, Member
 from ..sets.pool import Pool
 from .start import Start, own_buffers
 
+_MOST_NAMED = 20
+
 
 def first_state(parts: Parts, start: Start, known: Floats | None, settings: Settings) -> State:
     """Keep the nondominated start members. ``known`` may hold the first one's values."""
     starts = _scored(parts, start, known)
     usable = _finite_rows(starts.outputs, parts.function.outputs.labels, parts.data.in_batches)
     front = starts.rows(usable).front()
-    _require_same_objectives(parts, front.members[0])
+    require_same_on_ranks(parts, front.members[0])
     pool = Pool.like(front)
     state = State(
         step=0,
@@ -46,6 +50,7 @@ def first_state(parts: Parts, start: Start, known: Floats | None, settings: Sett
         early_stopping=settings.early_stopping,
     )
     state = first_validated(state, parts.validator, settings.max_points)
+    _warn_of_absent_rows(parts, state)
     return replace(state, record=state.result_values)
 
 
@@ -79,7 +84,7 @@ def _fitted(parts: Parts, start: Start) -> list[Member]:
         own = start.buffers[i] if start.buffers else {}
         given = start.layout.fixed | own
         if start.buffers is None or (i > 0 and untracked(module, given)):
-            members.append(refit.apart(Member(point, own), seed=1))
+            members.append(refit(Member(point, own), seed=1))
         else:
             # Measuring fresh norms at the first start may have changed what all members share.
             members.append(Member(point, own_buffers(given, layout.fixed) if i else own))
@@ -101,12 +106,26 @@ def _finite_rows(values: Floats, names: list[str], in_batches: bool) -> np.ndarr
     return usable
 
 
-def _require_same_objectives(parts: Parts, member: Member) -> None:
-    ranks, evaluator = parts.ranks, parts.evaluator
-    if ranks.size > 1:
-        seen = ranks.gather(lambda: evaluator.measure([member])[0], member.point.device)
-        if not all(np.allclose(values, seen[0], rtol=1e-4) for values in seen):
-            raise ValueError(
-                "all ranks need the same objectives and data, but at one point they gave "
-                f"{[values.tolist() for values in seen]}"
+def _warn_of_absent_rows(parts: Parts, state: State) -> None:
+    """Name the outputs that ignore the model on one side of a hold-out, but not on the other.
+
+    A loss on a class that has no rows there is a constant, and at the start a whole number.
+    """
+    first = state.history.front[:1]
+    stored = state.pool.values[first], state.pool.held_out[first], state.pool.constraints[first]
+    if parts.validator is None or not any((x == x.round()).any() for x in stored):
+        return
+    (member,), sides = state.pool.archive(first).members, [parts.evaluator, parts.validator]
+    trials = [member._replace(point=parts.box.nearby(member.point, x)) for x in (0.1, 1.0)]
+    try:
+        found = [np.vstack([side.measure([x]) for x in (member, *trials)]) for side in sides]
+    except Exception:  # The objectives need not be defined there.
+        return
+    trained, held = ((values == values[0]).all(0) for values in found)
+    for rows, constant in (("training", trained & ~held), ("validation", held & ~trained)):
+        if names := list(compress(parts.function.outputs.labels, constant)):
+            warn(
+                f"{names[:_MOST_NAMED]} do not depend on the model on the {rows} rows, so their "
+                "values there say nothing: those rows may lack a class or a group; pass "
+                "validation= data of your own, with such rows on both sides"
             )

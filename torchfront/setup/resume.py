@@ -9,21 +9,19 @@ import torch
 from torch import Tensor, nn
 
 from ..base.arrays import Floats
-from ..base.ranks import Ranks
 from ..base.settings import Settings
 from ..base.warn import warn
 from ..evaluation.batching import settle_scoring
 from ..evaluation.evaluator import Evaluator
-from ..loading.data import Data
 from ..models.function import Function
 from ..models.layout import Layout, loss_parameters, require_same_shapes
 from ..models.recurrent import is_stock
+from ..run.audit import differing, rescored, with_true_scoring
 from ..run.checkpoint import decode
 from ..run.parts import Parts
 from ..run.state import State
 from ..run.validation import first_validated
 from ..sets.member import Archive, Member
-from ..sets.region import Region
 from .sources import Sources
 
 
@@ -37,8 +35,7 @@ def resume(
 ) -> tuple[Parts, State]:
     """Return what goes on from ``content``, or raise a ValueError and change nothing."""
     function, box = parts.function, parts.box
-    saved, layout, names, version, roles = decode(content, label, box.lower.device)
-    state = replace(saved, early_stopping=settings.early_stopping)
+    state, layout, names, version, roles = decode(content, label, box.lower.device)
     if version == 1 and layout and function.layout and function.layout.loss_keys:
         state, layout = _with_loss_parameters(state, layout, function)
     points = state.pool.points[state.history.live]
@@ -59,17 +56,12 @@ def resume(
     try:
         function.adopt(layout)
         parts = _split_as_saved(parts, sources, state)
-        state = _with_true_values(state, parts, label, version)
-        state, same_rows = _revalidated(state, parts, settings)
+        parts = with_true_scoring(parts, state)
+        otherwise = _measured_otherwise(version, parts, sources)
+        state = _with_true_values(state, parts, settings, label, otherwise)
     except BaseException:
         function.adopt(current)
         raise
-    if saved.early_stopping != state.early_stopping or (saved.early_stopping and not same_rows):
-        record = state.result_values
-        state = replace(state, search=state.search._replace(depth=None))
-        state = replace(
-            state, region=None, indicator=None, piloted=False, plan=None, record=record, idle=0
-        )
     return parts, _with_settings(state, settings, reference)
 
 
@@ -130,55 +122,53 @@ def _restarted(state: State, front: Archive) -> State:
     return replace(state.restarted(front), record=front.values)
 
 
-def _with_true_values(state: State, parts: Parts, label: str, version: int) -> State:
-    """Stored values are never computed again, so they must be those of these objectives."""
-    front = state.pool.archive(state.history.front)
-    if not (change := _change(front, parts.evaluator, state.region, parts.ranks)):
-        return state
-    if version == 1 and _version_1_erred(parts.function, parts.data):
-        front = parts.evaluator.score(front.members).front()
-        if len(front):
-            message = f"the members of {label} were scored again, since {change}"
-            warn(f"{message}; the release that saved it measured otherwise")
-            return replace(_restarted(state, front), region=None, indicator=None, piloted=False)
-    raise ValueError(
-        f"{label} belongs to other objectives or other data: {change}; to start from its "
-        "members, pass them as init= or x0="
-    )
+def _with_true_values(
+    state: State, parts: Parts, settings: Settings, label: str, measured_otherwise: bool
+) -> State:
+    """Check the stored values, and measure the members again where that is what they need."""
+    front, best = state.pool.archive(state.history.front), state.validation
+    change, validator = _change(front, parts.evaluator, state, parts), parts.validator
+    if change and not measured_otherwise:
+        raise ValueError(
+            f"{label} belongs to other objectives or other data: {change}; to start from its "
+            "members, pass them as init= or x0="
+        )
+    held_out_change = _change(best, validator, state, parts) if best and validator else None
+    if measured_otherwise and (change or held_out_change):
+        warn(
+            f"the members of {label} were scored again, since {change or held_out_change}; the "
+            "release that saved it drew other numbers, held out other rows or measured otherwise"
+        )
+    switched = state.early_stopping != settings.early_stopping
+    if validator and not best:
+        state = first_validated(
+            replace(state, early_stopping=False), validator, settings.max_points
+        )
+    state = replace(state, early_stopping=settings.early_stopping)
+    if change or held_out_change or switched:
+        state = rescored(state, parts, settings.max_points)
+    return state.unpiloted() if switched or (held_out_change and state.early_stopping) else state
 
 
-def _version_1_erred(function: Function, data: Data) -> bool:
-    """Whether these objectives are of a kind whose values version 1 could get wrong."""
+def _measured_otherwise(version: int, parts: Parts, sources: Sources) -> bool:
+    """Whether the release that wrote this version may have found other values for these parts."""
+    function, validation = parts.function, parts.validation
     layers = function.module.modules() if function.module else ()
-    custom = any(isinstance(part, nn.RNNBase) and not is_stock(part) for part in layers)
-    return custom or function.host_noise or data.loader is not None
+    if version == 1 and any(isinstance(x, nn.RNNBase) and not is_stock(x) for x in layers):
+        return True
+    loaders = parts.data.loader or (validation and validation[0].loader)
+    return version <= 2 and bool(loaders or sources.share or function.noisy)
 
 
-def _revalidated(state: State, parts: Parts, settings: Settings) -> tuple[State, bool]:
-    """Score the members again unless the validation rows are the same; say whether they are."""
-    best, validator = state.validation, parts.validator
-    if validator is None or (best and not _change(best, validator, state.region, parts.ranks)):
-        return state, True
-    state.pool.held_out[:] = np.nan
-    state = replace(state, validation=best and validator.score(best.members).front())
-    return first_validated(state, validator, settings.max_points), False
-
-
-def _change(
-    archive: Archive, evaluator: Evaluator, region: Region | None, ranks: Ranks
-) -> str | None:
+def _change(archive: Archive, evaluator: Evaluator, state: State, parts: Parts) -> str | None:
     """Measure one member again, and describe the change in its values if there is any."""
-    middle = len(archive) // 2
-    stored, found = archive.outputs[middle], evaluator.measure([archive.members[middle]])[0]
-    rounding = 1000 * torch.finfo(archive.members[middle].point.dtype).eps
-    unit, scale, m = np.ones_like(stored), np.abs(stored), len(evaluator.names)
-    if region:
-        unit[:m], scale[:m] = region.unit, region.scale
-    slack = rounding * (np.abs(stored) + unit) + 1e-4 * scale
-    if ranks.any(not (np.abs(found - stored) <= slack).all()):
-        stored[:m], found[:m] = evaluator.signs * stored[:m], evaluator.signs * found[:m]
-        return f"a member saved with the values {stored.tolist()} now has {found.tolist()}"
-    return None
+    middle = archive.rows(np.array([len(archive) // 2]))
+    found = evaluator.measure(middle.members)
+    if not parts.ranks.any(bool(differing(middle, found, state.region).any())):
+        return None
+    signs = np.r_[evaluator.signs, np.ones(len(evaluator.constraints))]
+    stored, now = (signs * middle.outputs[0]).tolist(), (signs * found[0]).tolist()
+    return f"a member saved with the values {stored} now has {now}"
 
 
 def _with_settings(state: State, settings: Settings, reference: Floats | None) -> State:

@@ -2,23 +2,34 @@
 
 import math
 import numbers
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DistributedSampler
+from torch.utils.data import DistributedSampler, default_collate
 
+from ..base.box import Box
+from ..base.ranks import Ranks
 from ..base.settings import Settings
-from ..base.trees import count_rows
+from ..base.warn import warn
+from ..loading.batch import Batch
+from ..loading.columns import count_rows
 from ..loading.data import Data
 from ..loading.dataloader import is_loader, several_loaders
-from ..loading.holdout import hold_out
+from ..loading.holdout import ADVICE, hold_out
+from ..loading.module import unpack
 from ..models.backends import Loop
 from ..models.function import Function
+from .order import Order
 
 _DEFAULT_SHARE = 0.15
 _SMALLEST_BATCH, _LARGEST_BATCH = 32, 512
+_ORDER_MATTERS = (
+    "the objectives depend on the order of the rows, or on something that belongs to rows and is "
+    "no column of data"
+)
 
 
 def validation_share(validation: Any) -> Any:
@@ -27,17 +38,22 @@ def validation_share(validation: Any) -> Any:
 
 
 class Sources:
-    def __init__(self, data: Any, validation: Any, settings: Settings, ranks: int) -> None:
+    def __init__(self, data: Any, validation: Any, settings: Settings, ranks: Ranks) -> None:
         if settings.early_stopping and data is None:
             raise ValueError(
                 "early_stopping needs data=: it trains on some rows and judges members on others"
             )
-        samplers = [getattr(one, "sampler", None) for one in (data, *several_loaders(data))]
-        if ranks > 1 and any(isinstance(sampler, DistributedSampler) for sampler in samplers):
-            raise ValueError("ranks share out members, not rows: drop the DistributedSampler")
+        data, validation = unpack(data, validation, ranks)
+        for label, source in (("data", data), ("validation", validation)):
+            samplers = [getattr(x, "sampler", None) for x in (source, *several_loaders(source))]
+            if ranks.size > 1 and any(isinstance(x, DistributedSampler) for x in samplers):
+                raise ValueError(
+                    f"ranks share out members, not rows: drop the DistributedSampler from {label}"
+                )
         if settings.batch_size and is_loader(data):
             raise ValueError("batch_size is for tensors; a loader makes its own batches")
-        self._data, self._validation, self._batch_size = data, validation, settings.batch_size
+        self._data, self._validation = data, validation
+        self._batch_size, self._in_order = settings.batch_size, False
         self._chooses_size = settings.early_stopping and settings.search and not settings.batch_size
         self.share = settings.validation
         """Of the rows that are held out by the seed; None if there is no such split."""
@@ -49,22 +65,83 @@ class Sources:
         train, held = self._data, self._validation
         if self.share is not None:
             train, held = hold_out(train, float(self.share), seed)
-        data = Data(train, device, "data", self._batch_size)
+        data = self._batched(Data(train, device))
         return data, None if held is None else Data(held, device, "validation")
 
-    def in_minibatches(self, data: Data, function: Function, point: Tensor) -> Data:
-        """Choose a batch size for early stopping, if the objectives take some of the rows.
+    @contextmanager
+    def blaming_the_split(self, part: Data, function: Function, point: Tensor) -> Iterator[None]:
+        """Explain an error of objectives that run on all rows, but not on this ``part`` of them."""
+        try:
+            yield
+        except Exception as error:
+            if self.share is None or part.loader or _runs(function, point, part.first()):
+                raise
+            if not _runs(function, point, Data(self._data, point.device).first()):
+                raise
+            raise ValueError(
+                "no rows can be held out, since the objectives fail on a part of them "
+                f"({type(error).__name__}: {error}); {ADVICE}"
+            ) from error
 
-        Small batches help a model on new data. The size grows with the root of the rows.
-        """
-        if not self._chooses_size or data.loader:
+    def fitted(self, data: Data, function: Function, point: Tensor, box: Box) -> Data:
+        """Return the training data in the minibatches, if any, that its rows allow."""
+        if not (batch := self._trial_rows(data)):
             return data
-        with suppress(Exception):  # The tensors are no rows, as a graph's or a grid's are not.
-            rows = count_rows(self._data, "early_stopping")
-            size = min(max(2 ** round(math.log2(4 * rows**0.5)), _SMALLEST_BATCH), _LARGEST_BATCH)
-            batched = data.with_batch_size(size)
-            batch = batched.first_of_training()
-            with function.open():
-                Loop(function).values(point[None], batch)
-            self._batch_size, data = size, batched
-        return data
+        size, order = self._batch_size, Order(function, point, box, *batch)
+        if self._chooses_size and not data.loader:
+            # Small batches help a model on new data. The size grows with the root of the rows.
+            size = 2 ** round(math.log2(4 * count_rows(self._data, "early_stopping") ** 0.5))
+            size = min(max(size, _SMALLEST_BATCH), _LARGEST_BATCH)
+        if order.matters(size):
+            if self.share is not None and not data.loader:  # The split may have undone the order.
+                whole = Data(self._data, point.device).first().content
+                order = Order(function, point, box, whole, count_rows(whole, "validation"))
+            self._respect(order, batch.rows)
+        elif size and size != self._batch_size:
+            fits = _runs(function, point, data.with_batch_size(size).first_of_training())
+            self._batch_size = size if fits else None
+        return self._batched(data.whole())
+
+    def _respect(self, order: Order, rows: int) -> None:
+        """Cut rows whose order matters only where that keeps their meaning."""
+        if self.share is not None:
+            if not order.survives_cuts(max(round(self.share * rows), 1)):
+                raise ValueError(f"no rows can be held out, since {_ORDER_MATTERS}; {ADVICE}")
+            warn(
+                f"{_ORDER_MATTERS}. Held-out rows keep their order, which suits sorted rows; if "
+                f"rows depend on their neighbours, {ADVICE}"
+            )
+        self._in_order = True
+        if (
+            self._batch_size
+            and self._batch_size < rows
+            and not order.survives_cuts(self._batch_size)
+        ):
+            self._batch_size = None
+            warn(f"{_ORDER_MATTERS}, so batch_size is ignored and all rows are trained on at once")
+
+    def _trial_rows(self, data: Data) -> Batch | None:
+        """Return rows in the user's order, if we are to cut or shuffle them."""
+        if data.loader:
+            # A loader that shuffles says that it may. Another collate function may move the rows.
+            plain = getattr(self._data, "collate_fn", None) is default_collate
+            if self.share is None or data.shuffles or not (plain and data.loader.counts_rows):
+                return None
+        elif self.share is None and not (self._chooses_size or data.batch_size):
+            return None
+        with suppress(ValueError):  # The tensors are no rows, as a graph's or a grid's are not.
+            batch = data.first()
+            if data.loader:
+                batch = data.merged(min(data.calls, max(_LARGEST_BATCH // batch.rows, 1)))
+            return Batch(batch.content, count_rows(batch.content, "a trial"))
+        return None
+
+    def _batched(self, data: Data) -> Data:
+        return data.with_batch_size(self._batch_size, self._in_order) if self._batch_size else data
+
+
+def _runs(function: Function, point: Tensor, batch: Batch) -> bool:
+    with suppress(Exception), function.open():
+        Loop(function).values(point[None], batch.copy())
+        return True
+    return False

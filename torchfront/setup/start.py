@@ -1,5 +1,6 @@
 """Reading the variables and the start points from the optimizer's arguments."""
 
+import reprlib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..base.precision import HALF, HALF_ADVICE
 from ..front import Front, whole_state
 from ..models.layout import Layout, state_tensors
 from ..models.norms import rebase_norms
@@ -33,6 +35,7 @@ def read_start(objectives: Callable[..., Any], x0: Any, init: Any) -> Start:
     if x0 is not None:
         tensors = state_tensors(objectives).values() if isinstance(objectives, nn.Module) else ()
         like = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
+        like = like.float() if like is not None and like.dtype in HALF else like
         if isinstance(x0, Tensor) and x0.is_floating_point():
             like = x0
         return Start(_matrix(x0, like, "x0"), None, None)
@@ -47,6 +50,11 @@ def read_start(objectives: Callable[..., Any], x0: Any, init: Any) -> Start:
     for keys in layout.names:
         if state[keys[0]].is_complex():
             _require_precision(state[keys[0]], f"the parameter {keys[0]!r}")
+    if half := [keys[0] for keys in layout.names if state[keys[0]].dtype in HALF]:
+        raise TypeError(
+            f"trainable parameters must be float32 or float64, got {state[half[0]].dtype} for "
+            f"{reprlib.repr(half)}; {HALF_ADVICE}"
+        )
     kinds = {f"{state[keys[0]].dtype} on {state[keys[0]].device}" for keys in layout.names}
     if len(kinds) > 1:
         raise ValueError(

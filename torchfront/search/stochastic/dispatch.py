@@ -179,5 +179,4 @@ class Dispatcher:
         self._timed = _PACE_MEMORY * self._timed + (time.perf_counter() - began, self.work - before)
 
     def _seed(self) -> int:
-        """Seed 0 is the draw that scores members, on which nothing may train."""
         return int(self._rng.integers(1, 2**31))

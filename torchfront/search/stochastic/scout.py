@@ -90,9 +90,8 @@ class Scout:
                 if taken == 0:
                     break
                 done, buffers = done + taken, function.own_buffers()
-                mean = Member(self._box.clamp(optimizer.mean.clone()), buffers)
-                member = self._refit(mean, batches)
-            checks.append(self._scored(member))
+            mean = Member(self._box.clamp(optimizer.mean.clone()), buffers)
+            checks.append(self._scored(self._refit(mean, seed)))
             level.correct(checks[-1].outputs[0])
         return Outcome(Archive.join(checks), done, prices.multipliers if prices else None)
 
@@ -100,7 +99,7 @@ class Scout:
         """Make a check of members whose weights never ran, on this rank, until the deadline."""
         on_time = takewhile(lambda _: not self._budget.late(), members)
         nothing = self._judge.score([])
-        checks = [self._scored(self._refit.apart(member, seed)) for member in on_time]
+        checks = [self._scored(self._refit(member, seed)) for member in on_time]
         return Outcome(Archive.join([nothing, *checks]))
 
     def project(self, outcome: Outcome, front: Archive, scales: Tensor, seed: int) -> Outcome:
@@ -112,7 +111,7 @@ class Scout:
         def check(member: Member) -> Archive:
             nonlocal trials
             trials += 1
-            return self._scored(self._refit.apart(member, seed))
+            return self._scored(self._refit(member, seed))
 
         worthy = np.isfinite(checks.outputs).all(1)
         worthy[worthy] = nondominated(checks.values[worthy])

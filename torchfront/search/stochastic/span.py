@@ -34,7 +34,7 @@ class Span:
 
     def __init__(self, function: Function, refit: Refit, bounds: Box) -> None:
         self._function, self._refit, self._bounds = function, refit, bounds
-        self._loop = Loop(function)
+        self._loop = Loop(function, compiled=False)  # Its modes and rows would be traced anew.
         self.box = Box.parse((-_REACH, _REACH), bounds.lower.new_empty(DIMENSIONS))
 
     def fit(self, members: list[Member], units: Floats) -> Tensor:

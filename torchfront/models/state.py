@@ -1,0 +1,53 @@
+"""State that objectives keep between calls outside of their buffers, as a running metric does."""
+
+import copy
+import gc
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+
+def keeps_tensors(call: Callable[[], object]) -> bool:
+    """Whether a tensor that ``call`` computes outlives it. One from under vmap would be broken."""
+    with _Results() as results:
+        call()
+    if any(result() is not None for result in results.made):
+        gc.collect()
+    return any(result() is not None for result in results.made)
+
+
+class _Results(TorchFunctionMode):
+    def __init__(self) -> None:
+        self.made: list[weakref.ref[Tensor]] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and not any(result is given for given in args):
+            self.made.append(weakref.ref(result))
+        return result
+
+
+class Attributes:
+    """A record of the tensors, lists and numbers that modules hold as plain attributes."""
+
+    def __init__(self, objectives: object) -> None:
+        parts = objectives.modules() if isinstance(objectives, nn.Module) else ()
+        self._saved = [
+            (vars(part), name, _copy(value))
+            for part in parts
+            for name, value in vars(part).items()
+            if isinstance(value, Tensor | list | int | float)
+            and not name.startswith("_")
+            and name != "training"
+        ]
+
+    def restore(self) -> None:
+        for attributes, name, value in self._saved:
+            attributes[name] = _copy(value)
+
+
+def _copy(value: Any) -> Any:
+    return value.detach().clone() if isinstance(value, Tensor) else copy.copy(value)
