@@ -116,12 +116,15 @@ def _warn_of_absent_rows(parts: Parts, state: State) -> None:
     if parts.validator is None or not any((x == x.round()).any() for x in stored):
         return
     (member,), sides = state.pool.archive(first).members, [parts.evaluator, parts.validator]
-    trials = [member._replace(point=parts.box.nearby(member.point, x)) for x in (0.1, 1.0)]
-    try:
-        found = [np.vstack([side.measure([x]) for x in (member, *trials)]) for side in sides]
-    except Exception:  # The objectives need not be defined there.
-        return
-    trained, held = ((values == values[0]).all(0) for values in found)
+    found = []
+    for point in (*(parts.box.nearby(member.point, x) for x in (0.1, 1.0)), member.point):
+        try:
+            found.append(np.vstack([x.measure([member._replace(point=point)]) for x in sides]))
+        except Exception:  # The objectives need not be defined there.
+            return
+        if not (found[0] == found[0].round()).any():  # A penalty that merely starts at zero.
+            return
+    trained, held = (np.array(found) == found[0]).all(0)
     for rows, constant in (("training", trained & ~held), ("validation", held & ~trained)):
         if names := list(compress(parts.function.outputs.labels, constant)):
             warn(
