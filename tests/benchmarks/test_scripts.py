@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import ablation, author, kills, scaling, speed
+from benchmarks import ablation, author, checks, kills, scaling, speed
 from benchmarks.races import Lap, Yardstick, race
 from torchfront import FPD_NMT, metrics, problems
 from torchfront.search.deterministic.effort import Kind
@@ -57,3 +57,9 @@ def test_an_ablation_sends_no_scout_of_its_kind():
     optimizer.run(2)
     launches = optimizer.state_dict()["effort"]["launches"]
     assert launches[Kind.END] == 0 < launches[Kind.GAP]
+
+
+def test_the_checks_are_timed_and_raise_no_alarm():
+    name, rows, values, alarms = checks.measure("vae", None, 0.1)
+    assert (name, alarms) == ("vae", 0)
+    assert "0.0%" not in (rows, values)
