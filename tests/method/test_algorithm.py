@@ -195,6 +195,12 @@ def test_many_objectives_reach_their_simplex_and_each_corner(m, search):
     assert (front.points.sum(1) - 1).abs().median() < 1e-2
 
 
+@pytest.mark.parametrize(("m", "seed"), [(4, 1), (5, 2), (10, 3)])
+def test_unfinished_trials_do_not_crowd_a_front_of_many_objectives(m, seed):
+    front = FPD_NMT(corners(m), x0=np.full(m + 2, 2.0), max_points=40, seed=seed).run(5)
+    assert (front.points.sum(1) - 1).abs().median() < 2e-3
+
+
 def test_all_subsets_are_explored_on_request():
     def first_step(**options):
         return FPD(corners(6), x0=np.full(6, 1 / 6), **PAPER, **options).step()

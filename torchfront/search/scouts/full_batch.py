@@ -49,7 +49,11 @@ class FullBatch:
     def scout(
         self, launch: Launch, allowance: float, carryover: Carryover, seed: int
     ) -> Outcome | None:
-        return self._run(launch, self._inherit(launch, carryover), allowance, _TOLERANCE)
+        outcome = self._run(launch, self._inherit(launch, carryover), allowance, _TOLERANCE)
+        if outcome is None or launch.values.shape[1] <= 3:
+            return outcome
+        # Among many objectives little is dominated, so unfinished trials would crowd out the ends.
+        return outcome._replace(found=outcome.found.at(outcome.path[-1]))
 
     def _inherit(self, launch: Launch, carryover: Carryover) -> Curvature:
         """Give each scout the curvature of the last scout that ended nearest to its start."""

@@ -32,6 +32,13 @@ class ScoutPoints(NamedTuple):
     def finite(self) -> "ScoutPoints":
         return self._rows(np.flatnonzero(np.isfinite(self.values).all(1)))
 
+    def at(self, ends: Floats) -> "ScoutPoints":
+        """Keep each scout's row of ``ends``, and the farthest points, which lead to corners."""
+        farthest = self.values == self.values.max(0, initial=-np.inf)
+        return self._rows(
+            np.flatnonzero((self.values == ends[self.scout]).all(1) | farthest.any(1))
+        )
+
     def offer(self, candidates: Indices, pool: Pool, region: Region) -> Indices:
         """Return X̂ with the nondominated points that are within reach or replace a member."""
         known = pool.values[candidates]
