@@ -10,10 +10,14 @@ Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 
+def as_numpy(tensor: Tensor) -> np.ndarray:
+    """Return an array of the tensor's own dtype; float32 for bfloat16, which NumPy lacks."""
+    return (tensor.float() if tensor.dtype is torch.bfloat16 else tensor).numpy(force=True)
+
+
 def to_host(tensor: Tensor) -> Floats:
     """Copy a tensor to a float64 array, in one transfer."""
-    tensor = tensor.float() if tensor.dtype is torch.bfloat16 else tensor  # NumPy has none.
-    return tensor.numpy(force=True).astype(np.float64)
+    return as_numpy(tensor).astype(np.float64)
 
 
 def as_index(rows: np.ndarray, device: torch.device) -> Tensor:

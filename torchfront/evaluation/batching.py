@@ -8,7 +8,7 @@ import copy
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import compress, islice, product
+from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +31,6 @@ from .backend_choice import work_of
 _MOST_WORK, _TRIAL_WORK = 2**27, 2**22
 _TRIAL_BATCHES = 3
 _TOLERANCE = 1e-4
-_MOST_NAMED = 20
 # Members are tried again where an output is small, since a hinge or an abs() bends at zero.
 _MOST_TRIED, _SMALL = 3, 0.1
 
@@ -112,7 +111,7 @@ def _settle(function: Function, data: Data, member: Member, nearby: list[Member]
     elif not loader.uneven and draws_noise(function, data, member):
         return seen.mean  # Another draw explains the difference.
     skipped = f" and skip {undefined.any(1).sum()} of {count} batches where they are undefined"
-    names = list(compress(function.outputs.labels, suspects))[:_MOST_NAMED]
+    names = function.outputs.named(suspects)
     warn(
         f"the values of {names} depend on how {data.label} is "
         "split into batches, and its rows cannot be measured at once; they are means over the "
@@ -170,7 +169,7 @@ def _joined(function: Function, data: Data, member: Member, thorough: bool) -> _
         # Ready-made batches that were joined along time, not rows, depend on their order.
         backwards = _pass(function, member, [data.merged(some, backwards=True)]).mean
         marked = 10 * abs(backwards - together) > abs(apart - together)
-        if (_differ(backwards, together) & marked).any():
+        if (differ(backwards, together) & marked).any():
             return _Comparison(np.zeros(len(function.outputs.labels)))
     return _Comparison(_gaps(apart, together), room, count * one + count**2 * square <= _TRIAL_WORK)
 
@@ -186,13 +185,13 @@ def _split(function: Function, data: Data, member: Member) -> _Comparison:
 
 def draws_noise(function: Function, data: Data, member: Member) -> bool:
     first = [data.first_of_training()]
-    return bool(_differ(*(_pass(function, member, first, seed).mean for seed in (1, 2))).any())
+    return bool(differ(*(_pass(function, member, first, seed).mean for seed in (1, 2))).any())
 
 
 def _gaps(a: Floats, b: Floats) -> Floats:
     with np.errstate(invalid="ignore"):
-        return np.where(_differ(a, b), np.nan_to_num(np.abs(a - b), nan=np.inf), 0)
+        return np.where(differ(a, b), np.nan_to_num(np.abs(a - b), nan=np.inf), 0)
 
 
-def _differ(a: Floats, b: Floats) -> Mask:
+def differ(a: Floats, b: Floats) -> Mask:
     return ~np.isclose(a, b, rtol=_TOLERANCE, atol=0, equal_nan=True)

@@ -5,7 +5,6 @@ from contextlib import nullcontext
 from copy import copy
 from typing import Any, NoReturn
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -22,7 +21,7 @@ from ..models.layout import Layout
 from ..models.outputs import Outputs
 from ..models.state import Attributes
 from ..sets.member import Member
-from .batching import draws_noise, no_mean_at, resettled, settle_scoring
+from .batching import differ, draws_noise, no_mean_at, resettled, settle_scoring
 from .evaluator import Evaluator
 
 UNREPEATABLE = (
@@ -107,7 +106,7 @@ def measure(
 
 
 def _same(a: Floats, b: Floats) -> bool:
-    return a.shape == b.shape and np.allclose(a, b, rtol=1e-4, atol=0, equal_nan=True)
+    return a.shape == b.shape and not differ(a, b).any()
 
 
 def _needs_graph(packed: object) -> NoReturn:

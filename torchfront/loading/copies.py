@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
-from ..base.arrays import Indices
+from ..base.arrays import Indices, as_numpy
 from ..base.randomness import Noise, seeded
 from ..base.trees import children
 from .columns import columns_of
@@ -112,7 +112,7 @@ def _chance(row: list[np.ndarray], others: list[list[np.ndarray]], least: float)
 
 def _elements(entry: Any) -> np.ndarray:
     """Return an entry's numbers, or else its digest."""
-    entry = _as_numpy(entry) if isinstance(entry, Tensor) else entry
+    entry = _dense(entry) if isinstance(entry, Tensor) else entry
     numeric = isinstance(entry, np.ndarray | np.generic | numbers.Real)
     if numeric and (array := np.asarray(entry)).dtype.kind in "biuf":
         return np.nan_to_num(array.astype(float).ravel())
@@ -122,15 +122,14 @@ def _elements(entry: Any) -> np.ndarray:
 def _on_host(column: Any) -> list[Any]:
     """Return a column as an array or a list, and a narrow table as one of those for each field."""
     if isinstance(column, Tensor) and column.layout == torch.strided:
-        column = _as_numpy(column)
+        column = _dense(column)
     column = column.to_numpy() if hasattr(column, "to_numpy") else column
     narrow = isinstance(column, np.ndarray) and column.ndim == 2 and 0 < column.shape[1] <= _NARROW
     return list(column.T) if narrow else [column]
 
 
-def _as_numpy(tensor: Tensor) -> np.ndarray:
-    tensor = tensor.detach().to_dense().cpu()
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+def _dense(tensor: Tensor) -> np.ndarray:
+    return as_numpy(tensor.detach().to_dense())
 
 
 def _digests(column: Any, rows: Indices) -> np.ndarray:
@@ -142,7 +141,7 @@ def _digests(column: Any, rows: Indices) -> np.ndarray:
 def _fields(entry: Any) -> list[int]:
     """Return the digests that an entry would have as a row of a column."""
     if isinstance(entry, Tensor | np.ndarray | np.generic | numbers.Real):
-        entry = _as_numpy(entry) if isinstance(entry, Tensor) else np.asarray(entry)
+        entry = _dense(entry) if isinstance(entry, Tensor) else np.asarray(entry)
         if entry.dtype.kind in "biuf" and entry.ndim <= 1 and 0 < entry.size <= _NARROW:
             return entry.reshape(-1).astype(np.float64).view(np.uint64).tolist()
     return [_digest(entry)]
@@ -154,7 +153,7 @@ def _digest(entry: Any) -> int:
 
 def _content(entry: Any, depth: int = 0) -> bytes:
     if isinstance(entry, Tensor):
-        return _as_numpy(entry).tobytes()
+        return _dense(entry).tobytes()
     if hasattr(entry, "__array_interface__") and (array := np.asarray(entry)).dtype != object:
         return array.tobytes()
     if parts := list(entry) if isinstance(entry, np.ndarray) else children(entry):

@@ -5,13 +5,14 @@ the c elements of the constraints.
 """
 
 from collections.abc import Iterable, Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import Floats, Indices
+from ..base.arrays import Floats, Indices, Mask
 from ..base.constraints import DEFAULT_TOLERANCE, Constraints
 from ..objectives import (
     Output,
@@ -25,6 +26,7 @@ from ..objectives import (
 
 # Up to this many elements keep graphs of their own, and are all looked at by the first checks.
 _FEW = 16
+_MOST_NAMED = 20
 
 
 class Outputs:
@@ -52,6 +54,10 @@ class Outputs:
     @property
     def labels(self) -> list[str]:
         return [*self.names, *self.constraints.labels]
+
+    def named(self, chosen: Mask) -> list[str]:
+        """Return the labels of the ``chosen`` columns, or as many of them as suit a message."""
+        return list(compress(self.labels, chosen))[:_MOST_NAMED]
 
     @property
     def objectives(self) -> Indices | None:

@@ -1,7 +1,6 @@
 """From the start points to the state before the first step."""
 
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 import torch
@@ -21,8 +20,6 @@ from ..search.scouts.protocol import Carryover
 from ..sets.member import Archive, Member
 from ..sets.pool import Pool
 from .start import Start, own_buffers
-
-_MOST_NAMED = 20
 
 
 def first_state(parts: Parts, start: Start, known: Floats | None, settings: Settings) -> State:
@@ -126,9 +123,9 @@ def _warn_of_absent_rows(parts: Parts, state: State) -> None:
             return
     trained, held = (np.array(found) == found[0]).all(0)
     for rows, constant in (("training", trained & ~held), ("validation", held & ~trained)):
-        if names := list(compress(parts.function.outputs.labels, constant)):
+        if names := parts.function.outputs.named(constant):
             warn(
-                f"{names[:_MOST_NAMED]} do not depend on the model on the {rows} rows, so their "
+                f"{names} do not depend on the model on the {rows} rows, so their "
                 "values there say nothing: those rows may lack a class or a group; pass "
                 "validation= data of your own, with such rows on both sides"
             )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm as norm
 
 from ..base.arrays import as_index
 from ..base.box import Box
@@ -55,7 +56,7 @@ class Order:
         They do for a Cox loss on sorted rows, and for a loss on pairs of rows in no special order.
         They do not for a sequence or a graph.
         """
-        count, norm = self._count, torch.linalg.vector_norm
+        count = self._count
         parts = int(np.clip(round(count / size), 2, _MOST_PARTS))
         try:
             given, cuts = self._slopes(np.arange(count)), self._rng.permutation(count)
@@ -75,10 +76,7 @@ class Order:
         return bool((ordinary | (miss <= _MISS * moved.minimum(length))).all())
 
     def _changes(self, rows: np.ndarray, point: int, given: Tensor | None = None) -> bool:
-        given, norm = (
-            self._slopes(rows, point) if given is None else given,
-            torch.linalg.vector_norm,
-        )
+        given = self._slopes(rows, point) if given is None else given
         try:
             moved = norm(self._slopes(self._rng.permutation(rows), point) - given, dim=1)
         except Exception:
