@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-_FORMAT, _VERSION = "torchfront front", 2
+_FORMAT, _VERSION = "torchfront front", 3
 
 
 class Front:
@@ -133,7 +133,10 @@ class Front:
         return choice.best(self._values, self.names, self._signs, objective, subject_to or {})
 
     def state_dict(self, index: int) -> dict[str, Tensor]:
-        """Return a member's whole state dict for the model, with its own buffers."""
+        """Return a member's whole state dict for the model, with its own buffers.
+
+        A front that was loaded from a file without its frozen parameters lacks those.
+        """
         state, loss_keys = whole_state(self, index), self._weights().loss_keys
         return {key: tensor for key, tensor in state.items() if key not in loss_keys}
 
@@ -144,6 +147,7 @@ class Front:
         """
         state, layout = module.state_dict(), self._weights()
         layout.require_fit(state, "the module")
+        layout.with_frozen(state, "the front")
         state.update(self.state_dict(index))
         module.load_state_dict(state)
         if layout.loss_keys and layout.fits_loss_of(module):
@@ -279,6 +283,12 @@ class Front:
         if self._layout is None:
             raise ValueError("this front is over x, not over a module's weights; use front.points")
         return self._layout
+
+
+def whole_states(front: Front, model: Mapping[str, Tensor]) -> list[dict[str, Tensor]]:
+    """Return each member's ``whole_state``, with what the file left out taken from a ``model``."""
+    fixed = front._weights().with_frozen(model, "init").fixed
+    return [fixed | whole_state(front, i) for i in range(len(front))]
 
 
 def whole_state(front: Front, index: int) -> dict[str, Tensor]:

@@ -89,6 +89,7 @@ class FPD:
         solver: SolverName | None = None,
         evaluator: EvaluatorName = "auto",
         log_dir: PathLike | None = None,
+        save_frozen: bool = True,
         seed: int = 0,
         distributed: bool = False,
     ) -> None:
@@ -108,6 +109,7 @@ class FPD:
             seed=seed,
             early_stopping=early_stopping,
             batch_size=batch_size,
+            save_frozen=save_frozen,
             validation=validation_share(validation),
         )
         self._ranks = ranks = Ranks(distributed)
@@ -411,6 +413,8 @@ class FPD_NMT(FPD):
             model; ``"compile"`` is the loop under ``torch.compile``. ``"batched"`` passes many
             points ``[N, n]`` at once, which ``"auto"`` also does where it is seen to work.
         log_dir: A folder for TensorBoard.
+        save_frozen: False leaves frozen parameters out of checkpoints and saved fronts. Loading
+            then takes them from the model, and refuses other ones.
         seed: Seeds the search. The global generators are left alone.
         distributed: Share the work among the ranks of ``torchrun``.
 
@@ -450,6 +454,7 @@ class FPD_NMT(FPD):
         solver: SolverName | None = None,
         evaluator: EvaluatorName = "auto",
         log_dir: PathLike | None = None,
+        save_frozen: bool = True,
         seed: int = 0,
         distributed: bool = False,
     ) -> None:

@@ -216,7 +216,7 @@ def network(net=None, data=None):
             lambda path: network().front.save(path),
             "is a torchfront front, not a torchfront checkpoint",
         ),
-        (edited(lambda state: state.update(version=4)), "has the newer format version 4"),
+        (edited(lambda state: state.update(version=5)), "has the newer format version 5"),
         (edited(lambda state: state.pop("nadir")), "is damaged: KeyError: 'nadir'"),
         (edited(lambda state: state.update(names=["a", "c"])), r"has the objectives \['a', 'c'\]"),
         (lambda path: network(nn.Linear(3, 1)).save(path), "a model of another shape"),
@@ -321,6 +321,7 @@ def test_format_3_checkpoints_still_open_and_go_on():
     optimizer = FPD_NMT(fixture_model(), data=fixture_data(), validation=0.25, early_stopping=True)
     optimizer.load(path := DATA / "checkpoint-3.pt")
     saved = torch.load(path, weights_only=True)
+    saved["version"], saved["layout"]["left_out"], saved["settings"]["save_frozen"] = 4, {}, True
     assert without_clock(optimizer.state_dict()) == without_clock(saved)
     volume = optimizer.front.hypervolume(optimizer.reference)
     assert optimizer.step().hypervolume >= volume * (1 - 1e-6)

@@ -7,6 +7,14 @@ from pathlib import Path
 
 import torch
 
+# An estimate: no accelerator has been measured.
+_ACCELERATOR_WIDTH = 32
+
+
+def width(device: torch.device) -> int:
+    """Return how many times the CPU's arithmetic a device does in the time that a call takes."""
+    return 1 if device.type == "cpu" else _ACCELERATOR_WIDTH
+
 
 def device_memory(device: torch.device) -> float:
     """Return the device's total memory in bytes, or infinity where it is unknown."""

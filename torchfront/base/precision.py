@@ -45,6 +45,10 @@ def without_autocast() -> Iterator[None]:
         yield
 
 
+def user_autocasts() -> bool:
+    return bool(_USERS.get())
+
+
 def users_autocast() -> AbstractContextManager[object]:
     if not (dtypes := _USERS.get()):
         return nullcontext()

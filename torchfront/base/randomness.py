@@ -14,6 +14,7 @@ from torch import Tensor
 T = TypeVar("T")
 Seed = int | str
 """A number, or the name of a role such as "validation"."""
+_CPU = torch.device("cpu")
 
 
 def stream(*key: Seed) -> int:
@@ -26,33 +27,37 @@ def stream(*key: Seed) -> int:
 
 
 class Noise:
-    """The state of torch's generators on the CPU and on one device."""
+    """The state of torch's generators: on the CPU, on a device, and on any accelerator in use."""
 
-    def __init__(self, device: torch.device, seed: Seed | None = None, host: bool = False) -> None:
+    def __init__(
+        self,
+        device: torch.device,
+        seed: Seed | None = None,
+        host: bool = False,
+        accelerators: bool = True,
+    ) -> None:
         """Record the current state, or the state that ``seed`` would give.
 
         ``host`` adds Python's and NumPy's global generators, which take longer to set.
         """
-        self._device = device
-        self._states: list[Tensor] = []
+        others = [device, *(_accelerators() if accelerators else ())]
+        self._devices = [where for where in dict.fromkeys(others) if where.type != "cpu"]
         self._host: tuple[Any, ...] = ()
         if host and seed is None:
             self._host = random.getstate(), np.random.get_state()
         elif host:
             self._host = _host_states(seed)
-        if seed is not None:
-            for where in dict.fromkeys([torch.device("cpu"), device]):
-                generator = torch.Generator(where).manual_seed(stream("noise", seed))
-                self._states.append(generator.get_state())
-            return
-        self._states.append(torch.get_rng_state())
-        if device.type != "cpu":
-            self._states.append(torch.get_device_module(device).get_rng_state(device))
+        if seed is None:
+            states = [torch.get_device_module(x).get_rng_state(x) for x in self._devices]
+            self._states = [torch.get_rng_state(), *states]
+        else:
+            generators = map(torch.Generator, [_CPU, *self._devices])
+            self._states = [x.manual_seed(stream("noise", seed)).get_state() for x in generators]
 
     def apply(self) -> None:
         torch.default_generator.set_state(self._states[0])
-        if self._device.type != "cpu":
-            torch.get_device_module(self._device).set_rng_state(self._states[1], self._device)
+        for device, state in zip(self._devices, self._states[1:], strict=True):
+            torch.get_device_module(device).set_rng_state(state, device)
         if self._host:
             random.setstate(self._host[0])
             np.random.set_state(self._host[1])
@@ -64,6 +69,15 @@ class Noise:
             same["python"] = self._host[0] == other._host[0]
             same["numpy"] = all(map(np.array_equal, self._host[1], other._host[1]))
         return {name for name in same if not same[name]}
+
+
+def _accelerators() -> list[torch.device]:
+    """Return none while they are not in use, since asking for a generator would start them."""
+    if (kind := torch.accelerator.current_accelerator()) is None:
+        return []
+    module = torch.get_device_module(kind)
+    in_use = getattr(module, "is_initialized", module.is_available)()
+    return [torch.device(kind.type, i) for i in range(module.device_count() if in_use else 0)]
 
 
 @lru_cache(maxsize=8)
@@ -80,11 +94,10 @@ def seeded(seed: Seed, generators: Sequence[torch.Generator]) -> Iterator[None]:
     """
     users = [generator.initial_seed() for generator in generators]
     keys: list[Seed] = ["torch", *map(users.index, users)]
-    generators = [torch.default_generator, *generators]
-    states = [generator.get_state() for generator in generators]
-    python_state, numpy_state = random.getstate(), np.random.get_state()
+    states, before = [generator.get_state() for generator in generators], Noise(_CPU, host=True)
     try:
-        for generator, key in zip(generators, keys, strict=True):
+        Noise(_CPU, f"data/{seed}").apply()  # For the accelerators.
+        for generator, key in zip([torch.default_generator, *generators], keys, strict=True):
             generator.manual_seed(stream("data", seed, key))
         random.seed(stream("data", seed, "python"))
         np.random.seed(stream("data", seed, "numpy"))
@@ -92,16 +105,14 @@ def seeded(seed: Seed, generators: Sequence[torch.Generator]) -> Iterator[None]:
     finally:
         for generator, state in zip(generators, states, strict=True):
             generator.set_state(state)
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
+        before.apply()
 
 
 def isolated(items: Iterator[T], seed: Seed, generators: Sequence[torch.Generator]) -> Iterator[T]:
     """Advance ``items`` on random numbers of its own, whatever is drawn between two items."""
-    cpu = torch.device("cpu")
 
     def record() -> tuple[Noise, list[Tensor]]:
-        return Noise(cpu, host=True), [generator.get_state() for generator in generators]
+        return Noise(_CPU, host=True), [generator.get_state() for generator in generators]
 
     def apply(noise: Noise, states: list[Tensor]) -> None:
         noise.apply()

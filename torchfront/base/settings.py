@@ -30,6 +30,7 @@ class Settings:
     seed: int
     early_stopping: bool
     batch_size: int | None
+    save_frozen: bool
     validation: float | None
     """The share of the rows to hold out, if the user gave one."""
 
@@ -52,6 +53,7 @@ class Settings:
         _require_choice("evaluator", self.evaluator, get_args(EvaluatorName))
         _require_choice("all_subsets", self.all_subsets, (False, True))
         _require_choice("early_stopping", self.early_stopping, (False, True))
+        _require_choice("save_frozen", self.save_frozen, (False, True))
         if self.batch_size is not None:
             require_whole("batch_size", self.batch_size, 1)
             if self.search is None:

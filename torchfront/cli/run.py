@@ -26,6 +26,7 @@ _CHECKPOINT, _LAUNCH = "checkpoint.pt", ".torchrun"
 _OPTIONS = (
     *("memory", "max_points", "wave_size", "solver", "reference", "seed", "distributed"),
     *("early_stopping", "validation", "batch_size", "maximize", "constraint_tolerance"),
+    "save_frozen",
 )
 
 
@@ -61,6 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="limit an output; a side may be empty",
     )
     add("--constraint-tolerance", type=float, help="how far a limit may be missed (default 1e-6)")
+    add("--save-frozen", action=argparse.BooleanOptionalAction, help="frozen parameters in files")
     add("--seed", type=int, help="seeds the search, and torch before your file runs (default 0)")
     add("--distributed", action="store_true", default=None, help="share work under torchrun")
 

@@ -1,6 +1,7 @@
 """A first look at the objectives: which backend suits them?"""
 
 import warnings
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -10,10 +11,13 @@ from torch import Tensor
 
 from ..base.arrays import from_host
 from ..base.box import Box
+from ..base.capacity import width
+from ..base.precision import user_autocasts
 from ..base.warn import warn
 from ..loading.batch import Batch
 from ..models.backends import Backend, Batched, Loop, Vectorized
 from ..models.function import Function
+from ..models.lockstep import Lockstep
 from ..models.state import keeps_tensors
 
 # Work is counted in the elements that one evaluation saves for its backward pass. It is the same
@@ -70,17 +74,20 @@ def choose_backend(
     with function.open():
         expected = loop.values(point[None], batch)[0, sample.tolist()]
     work, of_x = work_of(function, point, batch), function.layout is None
-    chunk, light = max(2, _CHUNK_WORK // work), of_x and work <= _LIGHT_WORK
+    heavy, light = work > _VMAP_WORK * width(point.device), of_x and work <= _LIGHT_WORK
+    chunk = max(2, _CHUNK_WORK * width(point.device) // work)
     vectorized = Vectorized(function, chunk)
 
     def call() -> None:
         with function.open():
             loop.values(point[None], batch)
 
-    stateful = auto and work <= _VMAP_WORK and keeps_tensors(call)
+    stateful = auto and not heavy and keeps_tensors(call)
 
     @cache
     def vmap_refusal(values_only: bool) -> str:
+        if auto and user_autocasts():
+            return "it ignores autocast"
         if stateful:
             return "they keep tensors from call to call"
         return _refusal(vectorized, point, batch, expected, values_only)
@@ -90,7 +97,7 @@ def choose_backend(
     with function.open(columns=sample):
         if evaluator == "compile":
             (loop.values if values_only else loop.jacobians)(point[None], batch)
-        if evaluator in ("loop", "compile") or (auto and work > _VMAP_WORK):
+        if evaluator in ("loop", "compile") or (auto and heavy):
             return Choice(loop, work, light)
         # Batches cost a second look at each member, which only a light function makes up for.
         pays = auto and of_x and (light or vmap_refusal(values_only))
@@ -105,6 +112,20 @@ def choose_backend(
     if evaluator == "vmap":
         warn(f"vmap cannot run these objectives, using the loop: {reason}")
     return Choice(loop, work, light)
+
+
+def trains_under_vmap(function: Function, point: Tensor, batch: Batch) -> bool:
+    """Whether several members can take a training step in one call, each with its own noise."""
+
+    def step(vectorized: bool) -> None:
+        weights = [torch.stack([x, x]) for x in function.split(point)]
+        with function.open(noise=1, training=True):
+            team = Lockstep(function, weights, [{}, {}], vectorized)
+            team.gradients(batch.copy(), torch.ones_like)
+
+    if function.host_noise or user_autocasts() or keeps_tensors(lambda: step(False)):
+        return False
+    return not _failure(lambda: step(True))
 
 
 def _batch_refusal(function: Function, point: Tensor, batch: Batch, box: Box) -> str:
@@ -147,17 +168,26 @@ def _refusal(
     vectorized: Vectorized, point: Tensor, batch: Batch, expected: Tensor, values_only: bool
 ) -> str:
     """Say why vmap does not reproduce the loop, or return an empty string if it does."""
-    pair = point.expand(2, -1)
+    pair, values = point.expand(2, -1), []
+
+    def trial() -> None:
+        values.append(vectorized.values(pair, batch)[0])
+        if not values_only:
+            vectorized.jacobians(pair, batch)
+
+    if reason := _failure(trial):
+        return reason
+    # In half precision vmap rounds otherwise, and by more than this.
+    same = torch.allclose(values[0], expected, rtol=1e-5, atol=1e-6, equal_nan=True)
+    return "" if same else "its values differ from the loop's"
+
+
+def _failure(trial: Callable[[], None]) -> str:
+    """Return what goes wrong in a ``trial`` of vmap, or an empty string."""
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            values = vectorized.values(pair, batch)
-            if not values_only:
-                vectorized.jacobians(pair, batch)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            trial()
     except Exception as error:
         return f"{type(error).__name__}: {error}"
     # An operator without a batching rule only warns, and is slower than the loop.
-    if slow := [str(w.message) for w in caught if "There is a performance drop" in str(w.message)]:
-        return slow[0]
-    same = torch.allclose(values[0], expected, rtol=1e-3, atol=1e-6, equal_nan=True)
-    return "" if same else "its values differ from the loop's"
+    return next((str(x.message) for x in caught if "performance drop" in str(x.message)), "")

@@ -26,6 +26,7 @@ from ..models.function import Function
 from ..objectives import as_vector
 from ..sets.member import Member
 from .backend_choice import work_of
+from .chunks import chunks_hold_at
 
 # In elements that a forward pass saves; see ``work_of``. The first is about 0.5 GB.
 _MOST_WORK, _TRIAL_WORK = 2**27, 2**22
@@ -45,6 +46,12 @@ class _Pass(NamedTuple):
     @property
     def mean(self) -> Floats:
         return self.rows @ self.values / self.rows.sum()
+
+    @property
+    def has_stray_zeros(self) -> bool:
+        """An exact zero in only some batches may be a hinge's, or stand for "no rows here"."""
+        zero = self.values == 0
+        return bool((zero.any(0) & ~zero.all(0)).any())
 
 
 def settle_scoring(function: Function, data: Data, member: Member, box: Box) -> Floats | None:
@@ -69,7 +76,14 @@ def no_mean_at(
         int(np.abs(x - np.quantile(x[x > 0], _SMALL, method="lower")).argmin()) for x in columns
     ]
     for i in list(dict.fromkeys(small))[:_MOST_TRIED]:
-        if (_compare(function, data, [members[i]], False).gaps > _TOLERANCE * sizes.max(0)).any():
+        if data.in_chunks:
+            if not chunks_hold_at(function, data, members[i]):
+                return i
+            continue
+        thorough = _pass(function, members[i], data.fixed_minibatches()).has_stray_zeros
+        if (
+            _compare(function, data, [members[i]], thorough).gaps > _TOLERANCE * sizes.max(0)
+        ).any():
             return i
     return None
 
@@ -78,6 +92,7 @@ def resettled(function: Function, data: Data, member: Member) -> Data:
     """Return a copy of ``data`` that is scored as it must be at ``member``."""
     if data.taken_for_means:
         data = copy.copy(data)
+        data.score_in_chunks(1)
         _settle(function, data, member, [])
     return data
 
@@ -90,10 +105,7 @@ def _settle(function: Function, data: Data, member: Member, nearby: list[Member]
     count = len(seen.rows)
     if count == 1:
         return seen.mean
-    # An exact zero in only some batches may stand for "no rows here", wherever in the pass it is.
-    zero = seen.values == 0
-    thorough = bool((zero.any(0) & ~zero.all(0)).any())
-    gaps, room, light = _compare(function, data, [*nearby, member], thorough)
+    gaps, room, light = _compare(function, data, [*nearby, member], seen.has_stray_zeros)
     suspects, data.taken_for_means = (gaps > 0) | undefined.any(0) | loader.uneven, False
     if (light or (room and suspects.any())) and loader.in_memory:
         with suppress(Exception):  # The batches have other shapes, or the model one batch size.
@@ -184,7 +196,7 @@ def _split(function: Function, data: Data, member: Member) -> _Comparison:
 
 
 def draws_noise(function: Function, data: Data, member: Member) -> bool:
-    first = [data.first_of_training()]
+    first = [data.first_as_cut().copy()]
     return bool(differ(*(_pass(function, member, first, seed).mean for seed in (1, 2))).any())
 
 

@@ -22,6 +22,7 @@ from ..models.outputs import Outputs
 from ..models.state import Attributes
 from ..sets.member import Member
 from .batching import differ, draws_noise, no_mean_at, resettled, settle_scoring
+from .chunks import settle_chunks
 from .evaluator import Evaluator
 
 UNREPEATABLE = (
@@ -51,6 +52,7 @@ def measure(
             raise TypeError("the members are weights: pass a module or Objectives(model, fn)")
         state = objectives.state_dict()
         layout.require_fit(state, "the module")
+        layout = layout.with_frozen(state, "the front")
         layout = layout if layout.fits_loss_of(objectives) else layout.without_loss()
         like, size = members[0].point, sum(layout.sizes)
         like = state.get(layout.names[0][0], like) if layout.names else like
@@ -63,6 +65,7 @@ def measure(
         function = Function(objectives, layout, point.device, True, tracked, rows_only, outputs)
         function.expect(set().union(*(own for _, own in members)), host_noise=True)
         function.copy_data()
+        trial = Function(objectives, layout, point.device, True, tracked, rows_only, copy(outputs))
         loop, hooks = Loop(function, tracked), torch.autograd.graph.saved_tensors_hooks
 
         def rows_of(some: list[Member], data: Data) -> Tensor:
@@ -80,6 +83,7 @@ def measure(
                 rows = rows_of(members, resettled(function, data, members[i]))
             return rows, steady
 
+        settle_chunks(trial, given, members[0], box)
         with nullcontext() if keep_graph else hooks(lambda tensor: None, _needs_graph):
             rows, steady = settled_rows()
             if not steady:  # Such as a metric that is never reset.

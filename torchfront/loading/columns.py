@@ -60,11 +60,13 @@ def count_rows(tree: Any, purpose: str) -> int:
     )
 
 
-def take_rows(tree: Any, rows: Tensor, count: int) -> Any:
-    """Return these ``rows`` of data that has ``count`` of them."""
+def take_rows(tree: Any, rows: Tensor, count: int, placed: Tensor | None = None) -> Any:
+    """Return these ``rows`` of data that has ``count`` of them; ``placed`` is them on a device."""
 
     def take(column: Any) -> Any:
         if isinstance(column, Tensor):
+            if placed is not None and placed.device == column.device:
+                return column.index_select(0, placed)
             return column.index_select(0, rows.to(column.device))
         if isinstance(column, PackedSequence):
             raise ValueError("the rows of a PackedSequence cannot be split; pass a DataLoader")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 from torch.utils.data import Dataset
 
@@ -49,7 +50,7 @@ class Data:
             )
         else:
             self._whole = Batch(_as_arguments(() if source is None else source), 1)
-        self._rows, self._in_order = 1, False
+        self._rows, self._in_order, self._chunks = 1, False, 1
         self.batch_size: int | None = None
         self.taken_for_means = False
         """Whether values are means over batches only because no trial spoke against that."""
@@ -57,9 +58,9 @@ class Data:
         """Which objectives count in which batch of the fixed pass; None if all do in all."""
 
     def with_batch_size(self, size: int, in_order: bool = False) -> "Data":
-        """Return tensors that are trained on in random minibatches, and still measured whole."""
+        """Return tensors that are trained on in random minibatches, and still scored on all."""
         data = copy.copy(self)
-        data._rows, data._in_order = count_rows(self.first().content, "batch_size"), in_order
+        data._rows, data._in_order = self.count_rows("batch_size"), in_order
         data.batch_size = size if size < data._rows else None
         return data
 
@@ -70,14 +71,33 @@ class Data:
         return data
 
     @property
+    def tensors(self) -> Batch:
+        """All rows of data that is no loader."""
+        assert self._whole is not None
+        return self._whole
+
+    def count_rows(self, purpose: str = "a trial") -> int:
+        """Return the number of rows of the ``tensors``, or raise a ValueError."""
+        return self._rows if self._rows > 1 else count_rows(self.tensors.content, purpose)
+
+    def take(self, rows: Tensor, placed: Tensor | None = None) -> Batch:
+        """Return a copy of some rows of the ``tensors``; see ``take_rows``."""
+        return Batch(take_rows(self.tensors.content, rows, self.count_rows(), placed), len(rows))
+
+    @property
+    def in_chunks(self) -> bool:
+        """Whether the ``tensors`` are scored part by part."""
+        return self._chunks > 1
+
+    @property
     def in_batches(self) -> bool:
         """Whether members are scored batch by batch."""
-        return self._whole is None
+        return self._whole is None or self.in_chunks
 
     @property
     def calls(self) -> int:
         """The number of batches in the fixed pass."""
-        return 1 if self._whole else len(self._some or ()) or self.epoch_size[0]
+        return self._chunks if self._whole else len(self._some or ()) or self.epoch_size[0]
 
     def sample(self, count: int) -> tuple["Data", float]:
         """Return data whose fixed pass has about ``count`` batches, and their share of all rows."""
@@ -94,14 +114,18 @@ class Data:
             return sample, len(places) / batches
         if self.batch_size:
             order = np.random.default_rng(0).permutation(rows)[: count * self.batch_size]
-            content = take_rows(self._whole.content, torch.from_numpy(np.sort(order)), rows)
-            sample._whole = Batch(content, len(order))
+            sample._whole, sample._chunks = self.take(torch.from_numpy(np.sort(order))), 1
         else:
             sample._whole = self.merged(count)
         return sample, count / batches
 
     def score_at_once(self, whole: Batch) -> None:
         self._whole = whole
+
+    def score_in_chunks(self, count: int) -> None:
+        """Cut the ``tensors`` into this many parts for scoring; 1 undoes that."""
+        self._chunks, self.taken_for_means = count, count > 1
+        self._rows = self.count_rows() if count > 1 else self._rows
 
     def score_where_defined(self, defined: Mask) -> None:
         self.defined = defined
@@ -120,6 +144,8 @@ class Data:
 
     def batches(self) -> Iterable[Batch]:
         """Return the fixed pass, which scores members."""
+        if self.in_chunks:
+            return map(self.take, torch.arange(self._rows, device="cpu").tensor_split(self._chunks))
         return [self._whole] if self._whole else self._some or self.fixed_minibatches()
 
     def fixed_minibatches(self) -> Iterator[Batch]:
@@ -134,7 +160,11 @@ class Data:
 
     def first(self) -> Batch:
         """Return the first batch of the fixed pass."""
-        return self._whole or self.first_of_training()
+        return next(iter(self.batches())) if self._whole else self.first_of_training()
+
+    def first_as_cut(self) -> Batch:
+        """Return the same, but a loader's own batch even if its rows are scored at once."""
+        return self.first_of_training() if self.loader else self.first()
 
     def first_of_training(self) -> Batch:
         if self.loader:
@@ -175,10 +205,11 @@ class Data:
             yield self._whole.copy()
             return
         # The rows that fill no batch differ from epoch to epoch.
-        order = torch.randperm(self._rows, device="cpu").split(self.batch_size)
-        for rows in order[: self._rows // self.batch_size]:
-            rows = rows.sort().values if self._in_order else rows
-            yield Batch(take_rows(self._whole.content, rows, self._rows), len(rows))
+        count, size = self._rows // self.batch_size, self.batch_size
+        order = torch.randperm(self._rows, device="cpu")[: count * size].view(count, size)
+        order = order.sort().values if self._in_order else order
+        placed = order.to(self._device)  # Once, since a copy to a device waits for it.
+        yield from (self.take(order[i], placed[i]) for i in range(count))
 
     def usable(self, epoch: Iterable[Batch]) -> Iterator[Batch]:
         """Leave out a leftover batch of one row, on which batch normalisation fails."""

@@ -22,6 +22,7 @@ from .dataloader import (
     most_batches,
     promised_rows,
 )
+from .replay import fingerprint, replaying
 
 STREAM_BATCHES = 100
 """The length of a pass over an endless stream."""
@@ -35,6 +36,8 @@ class _Survey(NamedTuple):
     """Its first batches: all of them if they fit in memory, and at least one."""
     time_major: bool
     endless: bool
+    fingerprints: list[bytes]
+    """Of each batch, if workers make them."""
 
 
 class Loader:
@@ -50,6 +53,9 @@ class Loader:
         self.counts_rows = self._stock and source.batch_sampler is not None
         """Whether torch makes the batches from rows, whose number is then certain."""
         self._workers: DataLoader | None = None
+        self._replay: DataLoader | None = None
+        """Its workers give the fixed pass, as long as it is ``_replayable``."""
+        self._replayable = self.fresh and source.num_workers > 0 and not self._indexes_tensors
         self._workers_seed: int | None = None
         self._ongoing: Iterator[tuple[Any, int | None]] = iter(())
 
@@ -76,9 +82,7 @@ class Loader:
 
     def fixed(self) -> Iterator[Batch]:
         """Yield the same batches, with the same augmentation, whatever is drawn in between."""
-        contents = (
-            self._survey.kept if self.in_memory else (x for x, _ in self._isolated(self._seed))
-        )
+        contents = self._survey.kept if self.in_memory else self._read_again()
         return itertools.starmap(Batch, zip(contents, self.rows, strict=False))
 
     def epoch(self) -> Iterator[Batch]:
@@ -105,12 +109,12 @@ class Loader:
         try:
             yield
         except BaseException:  # Ctrl-C may have reached the workers too.
-            self._workers, self._ongoing = None, iter(())
+            self._workers, self._replay, self._ongoing = None, None, iter(())
             raise
         finally:
             self._workers_seed = None
             if not getattr(self._source, "persistent_workers", False):
-                self._workers = None
+                self._workers = self._replay = None
 
     @cached_property
     def shuffles(self) -> bool:
@@ -127,10 +131,11 @@ class Loader:
     def _survey(self) -> _Survey:
         most = most_batches(self._source)
         kept: list[Any] = []
-        shapes, counts, size = [], [], 0
+        shapes, counts, prints, size = [], [], [], 0
         for content, count in itertools.islice(self._isolated(self._seed), most):
             shapes.append(shapes_of(content))
             counts.append(count)
+            prints += [fingerprint(content)] if self._replayable else []
             if not kept or (size := size + bytes_in(shapes[-1])) <= _KEPT_BYTES:
                 # A loader may use its memory again, and a worker's is a file held open.
                 listed = isinstance(self._source, list)
@@ -145,7 +150,7 @@ class Loader:
             count or rows_in(shape, time_major) for count, shape in zip(counts, shapes, strict=True)
         ]
         end = STREAM_BATCHES if len(rows) == most else None
-        return _Survey(rows[:end], kept[:end], time_major, end is not None)
+        return _Survey(rows[:end], kept[:end], time_major, end is not None, prints)
 
     @cached_property
     def _renews(self) -> bool:
@@ -153,6 +158,29 @@ class Loader:
         opening = [x for x, _ in itertools.islice(self._isolated(seed=1), STREAM_BATCHES)]
         before, after = row_sums(self._survey.kept), row_sums(opening)
         return len(after) > 0 and bool(np.isin(after, before).mean() < 0.01)
+
+    def _read_again(self) -> Iterator[Any]:
+        """Yield the fixed pass, from new workers wherever those that were kept stray from it."""
+        done, prints = 0, self._survey.fingerprints
+        if self._replayable and (self._workers_seed is not None or self._source.persistent_workers):
+            # A pass that begins meanwhile must not take over these workers.
+            replay, self._replay = self._replay, None
+            if replay is None or has_lost_workers(replay):
+                replay = self._twin(persistent=True)
+                if self.counts_rows:
+                    replaying(replay)
+            pairs = isolated(self._read(replay), self._seed, self.generators)
+            try:
+                for (content, _), expected in zip(pairs, prints[: len(self.rows)], strict=False):
+                    if fingerprint(content) != expected or not (expected or self.counts_rows):
+                        self._replayable = False
+                        break
+                    yield content
+                    done += 1
+            finally:
+                self._replay = replay if self._replayable else None
+        if done < len(self.rows):
+            yield from (x for x, _ in itertools.islice(self._isolated(self._seed), done, None))
 
     def _read_on(self) -> Iterator[tuple[Any, int | None]]:
         while True:

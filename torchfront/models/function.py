@@ -83,14 +83,24 @@ class Function:
 
     def hooked(self, gradients: Tensor) -> Tensor:
         """Apply the hooks on the user's parameters to our own ``gradients [..., n]``, in place."""
-        for gradient in gradients.view(-1, gradients.shape[-1]) if self._hooks else ():
-            pieces = self.split(gradient)
-            for i, hooks in self._hooks.items():
-                for hook in hooks:
-                    if (changed := hook(given := pieces[i].clone())) is None:
-                        changed = given
-                    pieces[i].copy_(changed)
+        if self._hooks:
+            rows = gradients.view(-1, gradients.shape[-1])
+            for pieces in map(self.split, rows):
+                for i in self._hooks:
+                    pieces[i].copy_(self._hooked(i, pieces[i]))
         return gradients
+
+    def hooked_pieces(self, gradients: list[Tensor]) -> list[Tensor]:
+        """Do the same for the gradients ``[S, ...]`` of each trainable tensor."""
+        for i in self._hooks:
+            gradients[i] = torch.stack([self._hooked(i, one) for one in gradients[i]])
+        return gradients
+
+    def _hooked(self, i: int, gradient: Tensor) -> Tensor:
+        for hook in self._hooks[i]:
+            changed = hook(given := gradient.clone())
+            gradient = given if changed is None else changed
+        return gradient
 
     def copy_data(self) -> None:
         """Give each further call a copy of its batch."""
@@ -148,6 +158,16 @@ class Function:
         """Inside ``open``, go on with copies of a member's buffers."""
         if self._swap:
             self._swap.bind_buffers(own)
+
+    @property
+    def bound_buffers(self) -> list[Tensor]:
+        """Inside ``open``, the very tensors that forward may write to."""
+        return self._swap.bound_buffers if self._swap else []
+
+    @bound_buffers.setter
+    def bound_buffers(self, tensors: list[Tensor]) -> None:
+        if self._swap:
+            self._swap.bound_buffers = tensors
 
     def own_buffers(self) -> Buffers:
         """Inside ``open``, return the buffers as the calls so far have left them."""

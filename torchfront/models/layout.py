@@ -1,10 +1,12 @@
 """How a module's weights map to a flat point, and back to a state dict."""
 
 import copy
+import hashlib
 import math
-from collections.abc import Mapping, Sized
+import reprlib
+from collections.abc import Collection, Mapping, Sized
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +29,11 @@ class Layout:
     """Private copies of the frozen parameters and the buffers, by state dict key."""
     loss_keys: tuple[str, ...] = ()
     """The last ``names``, which are parameters of a loss module and in no model's state dict."""
+    left_out: dict[str, tuple[list[int], str]] = field(default_factory=dict)
+    """The shape and the checksum of each frozen parameter that files do without.
+
+    After loading, ``fixed`` lacks them until ``with_frozen`` has found them in a model.
+    """
 
     @classmethod
     def of(cls, module: nn.Module) -> "Layout":
@@ -53,11 +60,39 @@ class Layout:
     def decode(cls, content: Mapping[str, Any], device: torch.device) -> "Layout":
         fixed = {key: tensor.to(device, copy=True) for key, tensor in content["fixed"].items()}
         names, shapes = copy.deepcopy((content["names"], content["shapes"]))
-        return cls(names, shapes, fixed, tuple(content.get("loss_keys", ())))
+        left_out = {key: (list(x), str(y)) for key, (x, y) in content.get("left_out", {}).items()}
+        return cls(names, shapes, fixed, tuple(content.get("loss_keys", ())), left_out)
 
     def encode(self) -> dict[str, Any]:
-        content = {"names": self.names, "shapes": self.shapes, "fixed": self.fixed}
-        return copy.deepcopy(content | {"loss_keys": list(self.loss_keys)})
+        fixed = {key: tensor for key, tensor in self.fixed.items() if key not in self.left_out}
+        content = {"names": self.names, "shapes": self.shapes, "fixed": fixed}
+        return copy.deepcopy(
+            content | {"loss_keys": list(self.loss_keys), "left_out": self.left_out}
+        )
+
+    def leaving_out_frozen(self, module: nn.Module, written: Collection[str]) -> "Layout":
+        """Keep out of files the frozen parameters that ``module`` can supply again."""
+        state, left_out = state_tensors(module), {}
+        for key, tensor in self.fixed.items():
+            frozen = isinstance(state[key], nn.Parameter) and key not in written
+            if frozen and (checksum := _checksum(tensor)) == _checksum(state[key]):
+                left_out[key] = list(tensor.shape), checksum
+        return replace(self, left_out=left_out)
+
+    def with_frozen(self, state: Mapping[str, Tensor], label: str) -> "Layout":
+        """Take from a model's ``state`` what a file left out, or raise a ValueError."""
+        missing = [key for key in self.left_out if key not in self.fixed]
+        if not missing:
+            return self
+        if other := [
+            x for x in missing if x not in state or _checksum(state[x]) != self.left_out[x][1]
+        ]:
+            raise ValueError(
+                f"{label} was saved with save_frozen=False, and the model's frozen parameters "
+                f"{reprlib.repr(other)} are not those that it was trained on; load the same base "
+                "weights, in the same dtype, into the model first"
+            )
+        return replace(self, fixed=self.fixed | {key: state[key].detach() for key in missing})
 
     @property
     def model_size(self) -> int:
@@ -66,7 +101,7 @@ class Layout:
 
     def without_loss(self) -> "Layout":
         count = len(self.names) - len(self.loss_keys)
-        return Layout(self.names[:count], self.shapes[:count], self.fixed)
+        return replace(self, names=self.names[:count], shapes=self.shapes[:count], loss_keys=())
 
     def fits_loss_of(self, module: nn.Module) -> bool:
         shapes = self.shape_by_key()
@@ -94,7 +129,8 @@ class Layout:
         return state
 
     def shape_by_key(self) -> dict[str, list[int]]:
-        shapes = {key: list(tensor.shape) for key, tensor in self.fixed.items()}
+        shapes = {key: shape for key, (shape, _) in self.left_out.items()}
+        shapes |= {key: list(tensor.shape) for key, tensor in self.fixed.items()}
         for keys, shape in zip(self.names, self.shapes, strict=True):
             shapes.update(dict.fromkeys(keys, shape))
         return shapes
@@ -123,6 +159,11 @@ class Layout:
             lower.append(torch.stack([box.lower for box in boxes]).amax(0))
             upper.append(torch.stack([box.upper for box in boxes]).amin(0))
         return Box.parse((torch.cat(lower), torch.cat(upper)), like)
+
+
+def _checksum(tensor: Tensor) -> str:
+    bits = tensor.detach().cpu().to_dense().contiguous().view(-1).view(torch.uint8)
+    return f"{tensor.dtype} {hashlib.sha256(bits.numpy().data).hexdigest()}"
 
 
 def _fits(bounds: Any, size: int) -> bool:

@@ -104,6 +104,17 @@ class Swap:
             tensor = (own.get(keys[0], shared) if keys else shared).to(shared.device, copy=True)
             _assign([(slot, tensor) for slot in slots])
 
+    @property
+    def bound_buffers(self) -> list[Tensor]:
+        """Inside ``open``, the very tensors that forward may write to."""
+        return [table[name] for _, ((table, name), *_), _ in self._writable]
+
+    @bound_buffers.setter
+    def bound_buffers(self, tensors: list[Tensor]) -> None:
+        for (_, slots, _), tensor in zip(self._writable, tensors, strict=True):
+            for table, name in slots:
+                table[name] = tensor
+
     def own_buffers(self) -> Buffers:
         """Inside ``open``, return copies of the buffers that now differ from the shared ones."""
         own: Buffers = {}

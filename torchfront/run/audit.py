@@ -101,6 +101,7 @@ def with_true_scoring(parts: Parts, state: State) -> Parts:
     """Return other parts if objectives that are averaged over batches turn out to be no means."""
     function, validation = parts.function, parts.validation
     judged = validation[0] if validation and state.early_stopping else parts.data
+    judged = parts.data if parts.data.in_chunks and not judged.taken_for_means else judged
     if not judged.taken_for_means:
         return parts
     result = state.result

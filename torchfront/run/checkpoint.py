@@ -22,13 +22,13 @@ from ..search.deterministic.planner import SearchState
 from ..search.scouts.protocol import Carryover
 from ..search.stochastic.origin import Origin
 from ..search.stochastic.plan import Plan
-from ..search.stochastic.shampoo import Rates
+from ..search.stochastic.steps import Rates
 from ..sets.member import Archive, Buffers, Member
 from ..sets.pool import Pool
 from ..sets.region import Region
 from .state import Indicator, State
 
-_FORMAT, _VERSION = "torchfront checkpoint", 3
+_FORMAT, _VERSION = "torchfront checkpoint", 4
 _TABLES = ("values", "constraints", "violation")
 _PLAN_ARCHIVES = ("trunk", "parents")
 # The share of a scale that the step size of version 2 is taken to be.

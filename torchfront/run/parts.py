@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from torch import Tensor
+
 from ..base.box import Box
 from ..base.budget import Budget
 from ..base.ranks import Ranks
@@ -18,6 +20,8 @@ class Parts:
 
     function: Function
     box: Box
+    start: Tensor
+    """A point at which the objectives are known to run."""
     ranks: Ranks
     budget: Budget
     data: Data

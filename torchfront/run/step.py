@@ -2,6 +2,7 @@
 
 import math
 import time
+from contextlib import nullcontext
 from dataclasses import replace
 
 from ..base.arrays import Floats
@@ -25,6 +26,7 @@ class Step:
     def __init__(self, parts: Parts, settings: Settings, reference: Floats | None) -> None:
         self._data, self._validator, self._budget = parts.data, parts.validator, parts.budget
         self._max_points = settings.max_points
+        self._held_out = parts.validation[0] if parts.validation else None
         kind = EarlyStopped if settings.early_stopping else Stochastic
         self._iterate = (kind if parts.stochastic else Exact)(parts, settings, reference)
         self.stall = self._iterate.stall
@@ -32,12 +34,17 @@ class Step:
     def __call__(self, last: State) -> tuple[State, StepReport]:
         began = time.perf_counter()
         # Workers start anew with each step, so that a resumed run sees the same augmentation.
-        with self._data.workers(seed=hash((last.seed, last.step)) % 2**31):
+        seed = hash((last.seed, last.step)) % 2**31
+        with (
+            self._data.workers(seed),
+            self._held_out.workers(seed) if self._held_out else nullcontext(),
+        ):
             state, counts = self._iterate(last, last.rng())
-        if state.pool.violation[state.history.live].any():  # No remembered front may be infeasible.
-            state = replace(state, history=History.start(state.history.front, state.pool))
-        if self._validator:
-            state = validated(state, self._validator, self._max_points)
+            # No remembered front may be infeasible.
+            if state.pool.violation[state.history.live].any():
+                state = replace(state, history=History.start(state.history.front, state.pool))
+            if self._validator:
+                state = validated(state, self._validator, self._max_points)
         if state.violation:
             closer = state.violation < _CLOSER * last.violation
             state = replace(state, idle=0 if closer else state.idle + 1)

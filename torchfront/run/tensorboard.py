@@ -14,7 +14,7 @@ from ..base.arrays import Floats
 from ..base.warn import warn
 from ..models.outputs import Outputs
 from ..report import StepReport
-from ..search.stochastic.shampoo import Rates
+from ..search.stochastic.steps import Rates
 from .events import EventFile
 from .state import Indicator, State
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base.arrays import Floats
 from ..base.settings import Settings
+from ..evaluation.backend_choice import trains_under_vmap
 from ..models.norms import Refit
 from ..search.stochastic.costs import Costs
 from ..search.stochastic.dispatch import Dispatcher
@@ -36,8 +37,10 @@ class Trainer:
             )
             if function.layout and any(len(shape) > 1 for shape in function.layout.shapes):
                 self.judging = HELD_OUT  # Only a network's matrices have room to overfit.
-        costs = Costs(function, data, parts.choice.work, validation)
-        scout = Scout(function, data, costs.sample, self._judge, box, budget)
+        costs = Costs(function, data, parts.choice.work, validation, box.lower)
+        wanted = settings.evaluator == "vmap" or (settings.evaluator == "auto" and costs.light)
+        vectorized = wanted and trains_under_vmap(function, parts.start, data.first_of_training())
+        scout = Scout(function, data, costs, self._judge, box, budget, vectorized)
         span_steps = SpanSteps(function, costs.sample, box, budget, settings)
         self.dispatcher = Dispatcher(scout, span_steps, costs, budget, parts.ranks)
 

@@ -14,6 +14,7 @@ from ..base.ranks import Ranks
 from ..base.settings import Settings
 from ..evaluation.backend_choice import Choice, choose_backend
 from ..evaluation.batching import settle_scoring
+from ..evaluation.chunks import settle_chunks
 from ..loading.data import Data
 from ..models.backends import Loop
 from ..models.function import Function
@@ -58,6 +59,8 @@ def assemble(
         box = _box_around(start, bounds)
 
     function, point = build(), start.points[0]
+    if sources.in_minibatches:  # First, so that no check runs on all rows at once.
+        settle_chunks(build(outputs=copy(outputs)), data, Member(point, {}), box)
     with sources.blaming_the_split(data, function, point):
         require_clean_forward(function, point, data)
     _require_room(start.points, len(function.names), settings)
@@ -69,20 +72,29 @@ def assemble(
     if repeatable := warn_unless_repeatable(function, point, data):
         traits += gradient_traits(function, point, data, box, settings)
     start, stochastic = choose_training(function, start, data, traits, settings)
+    if not stochastic:
+        data.score_in_chunks(1)
+    if function.module and function.layout and not settings.save_frozen:
+        function.adopt(function.layout.leaving_out_frozen(function.module, function.written))
     box.require_inside(start.points, "the start")
     batch = data.first_of_training() if stochastic else data.first()
     require_gradients(function, point, batch, box, training=stochastic)
 
-    # Stochastic scouts go one by one, so vmap is not worth a trial.
-    setting = "loop" if stochastic and settings.evaluator == "auto" else settings.evaluator
+    setting = settings.evaluator
     choice = choose_backend(function, point, data.first(), box, setting, values_only=stochastic)
     validation = None
     if held_out is not None:
         with sources.blaming_the_split(held_out, function, point):
-            validation = _validation(function, held_out, point, box, choice)
+            validation = _validation(
+                function,
+                held_out,
+                point,
+                box,
+                choice.vectorized or (stochastic and setting == "auto"),
+            )
     budget = Budget(ranks)
     parts = Parts(
-        function, box, ranks, budget, data, choice, validation, seed, stochastic, repeatable
+        function, box, point, ranks, budget, data, choice, validation, seed, stochastic, repeatable
     )
     return parts, first_state(parts, start, values, settings)
 
@@ -94,10 +106,11 @@ def _box_around(start: Start, bounds: Any) -> Box:
 
 
 def _validation(
-    function: Function, data: Data, point: Tensor, box: Box, training: Choice
+    function: Function, data: Data, point: Tensor, box: Box, may_vectorize: bool
 ) -> tuple[Data, Choice]:
+    settle_chunks(function, data, Member(point, {}), box)
     settle_scoring(function, data, Member(point, {}), box)
-    setting = "auto" if training.vectorized else "loop"
+    setting = "auto" if may_vectorize else "loop"
     return data, choose_backend(function, point, data.first(), box, setting, values_only=True)
 
 

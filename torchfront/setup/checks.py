@@ -29,7 +29,7 @@ def require_clean_forward(function: Function, point: Tensor, data: Data) -> None
         copies.append(tensor.detach().clone().requires_grad_(tensor.requires_grad))
         return copies[-1]
 
-    first = data.first_of_training() if data.loader else data.first()
+    first = data.first_as_cut()
     batch = first._replace(content=map_plain(copied, first.content))
     versions = [copy._version for copy in copies]
     with function.open(), _explaining_half_precision(function):

@@ -12,6 +12,7 @@ from ..base.arrays import Floats
 from ..base.settings import Settings
 from ..base.warn import warn
 from ..evaluation.batching import settle_scoring
+from ..evaluation.chunks import settle_chunks
 from ..evaluation.evaluator import Evaluator
 from ..models.function import Function
 from ..models.layout import Layout, loss_parameters, require_same_shapes
@@ -52,7 +53,10 @@ def resume(
                 f"the members of {label} have their own buffers, which search=None cannot train"
             )
         parts = replace(parts, stochastic=True)
-    current = function.layout
+    if (current := function.layout) and layout and function.module:
+        layout = replace(layout.with_frozen(current.fixed, label), left_out={})
+        if not settings.save_frozen:
+            layout = layout.leaving_out_frozen(function.module, function.written)
     try:
         function.adopt(layout)
         parts = _split_as_saved(parts, sources, state)
@@ -82,6 +86,8 @@ def _split_as_saved(parts: Parts, sources: Sources, state: State) -> Parts:
     assert parts.validation is not None and held_out is not None
     (member,) = state.pool.archive(state.history.front[:1]).members
     for rows in (data, held_out):
+        if rows is held_out or parts.data.in_chunks:
+            settle_chunks(parts.function, rows, member, parts.box)
         settle_scoring(parts.function, rows, member, parts.box)
     _, choice = parts.validation
     return replace(parts, data=data, validation=(held_out, choice), split_seed=state.seed)

@@ -60,6 +60,11 @@ class Sources:
         if validation is None and settings.early_stopping:
             self.share = _DEFAULT_SHARE
 
+    @property
+    def in_minibatches(self) -> bool:
+        """Whether tensors are to be trained on in parts, if their rows allow it."""
+        return bool(self._batch_size or self._chooses_size)
+
     def split(self, seed: int, device: torch.device) -> tuple[Data, Data | None]:
         """Return the training data, and any validation data."""
         train, held = self._data, self._validation
@@ -130,7 +135,7 @@ class Sources:
         elif self.share is None and not (self._chooses_size or data.batch_size):
             return None
         with suppress(ValueError):  # The tensors are no rows, as a graph's or a grid's are not.
-            batch = data.first()
+            batch = data.first() if data.loader else data.tensors
             if data.loader:
                 batch = data.merged(min(data.calls, max(_LARGEST_BATCH // batch.rows, 1)))
             return Batch(batch.content, count_rows(batch.content, "a trial"))

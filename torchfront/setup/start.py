@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..base.precision import HALF, HALF_ADVICE
-from ..front import Front, whole_state
+from ..front import Front, whole_states
 from ..models.layout import Layout, state_tensors
 from ..models.norms import rebase_norms
 from ..models.swap import differ
@@ -64,7 +64,7 @@ def read_start(objectives: Callable[..., Any], x0: Any, init: Any) -> Start:
     _require_precision(own, "the module's parameters")
     buffers: list[Buffers] | None = [{}] if init is None else None
     if isinstance(init, Front):
-        init = [whole_state(init, i) for i in range(len(init))]
+        init = whole_states(init, state)
     init = [init] if isinstance(init, Mapping | nn.Module) else init
     if isinstance(init, list | tuple) and init and isinstance(init[0], Mapping | nn.Module):
         init, layout, buffers = _from_states(layout, init, own)

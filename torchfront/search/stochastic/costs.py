@@ -5,6 +5,9 @@ Time is estimated in training steps, without a clock, so that runs repeat.
 
 import math
 
+from torch import Tensor
+
+from ...base.capacity import width
 from ...evaluation.gradients import GRADIENT_COST
 from ...loading.data import Data
 from ...models.function import Function
@@ -22,21 +25,38 @@ _STEPS_PER_CHECK_STEP = 6
 _SAMPLE_ROWS, _SAMPLE_BATCHES = 512, 4
 # The direction problems and sets of one of the paper's iterations take about this many calls' time.
 _ITERATION_CALLS = 40
+# Scouts in lockstep hold all their activations at once. Beyond this, the arithmetic outweighs the
+# calls that they save; and the same goes for vmap, whose own calls are dearer.
+_LOCKSTEP_WORK, _VMAP_WORK = 2**20, 2**15
+_CHECKS_WORK = 2**23
 
 
 class Costs:
     def __init__(
-        self, function: Function, data: Data, work: int, validation: tuple[Data, int] | None
+        self,
+        function: Function,
+        data: Data,
+        work: int,
+        validation: tuple[Data, int] | None,
+        like: Tensor,
     ) -> None:
-        """``work`` is that of a call that scores. Checks are on any ``validation`` data."""
+        """``work`` is that of a call that scores a point ``like`` this one.
+
+        Checks are on any ``validation`` data.
+        """
         self.epoch_steps, rows = data.epoch_size
         share = (data.batch_size or rows / self.epoch_steps) / rows
-        step_work = work * (1 if data.in_batches else share)
+        step_work = work * data.calls * share
         step = _PASSES_PER_STEP * (step_work + _CALL_WORK)
 
         def steps(calls: int, each: float) -> float:
             return calls * (each + _CALL_WORK) / step
 
+        load = (step_work + len(like)) / width(like.device)
+        self.lockstep = max(int(_LOCKSTEP_WORK / load), 1)
+        """How many scouts may train as one batch."""
+        self.light = load <= _VMAP_WORK
+        """Whether such a batch is faster under vmap."""
         self.training_score_steps = steps(data.calls, work)
         passes = Refit(function, data).passes(function.written)
         self.step_evaluations = GRADIENT_COST * share
@@ -44,10 +64,12 @@ class Costs:
         self.check_steps = passes / _PASSES_PER_STEP + (
             steps(validation[0].calls, validation[1]) if validation else self.training_score_steps
         )
+        self.checked_together = math.ceil(_CHECKS_WORK / (self.check_steps * step))
+        """How many members are scored between two looks at the clock."""
         count = min(math.ceil(_SAMPLE_ROWS / (share * rows)), _SAMPLE_BATCHES)
         self.sample, self.sample_evaluations = data.sample(count)
         """The training rows on which the paper's steps and projections take their Jacobians."""
-        each = work * (1 if data.in_batches else self.sample_evaluations)
+        each = work * data.calls * self.sample_evaluations / self.sample.calls
         # One in four is a Jacobian, with a backward pass of two passes' time for each objective.
         self.sample_steps = steps(self.sample.calls, each) * (1 + len(function.names) / 2)
         self.iteration_steps = steps(_ITERATION_CALLS, 0)

@@ -15,8 +15,8 @@ from ..aim import Aim
 from .costs import Costs
 from .plan import Plan
 from .scout import Launch, Outcome, Scout
-from .shampoo import Rates
 from .span_steps import EVALUATIONS, OFFSPRING, Setting, SpanSteps
+from .steps import Rates
 
 # The pace is that of the last five launches or so.
 _PACE_MEMORY = 0.8
@@ -35,7 +35,7 @@ class Dispatcher:
         self._span_steps = span_steps
         self._scout, self.costs, self._budget, self._ranks = scout, costs, budget, ranks
         self.parallel = ranks.size
-        """How many scouts run at once."""
+        """How many ranks train side by side."""
         self._timed = np.zeros(2)
         """Recent seconds, and the work that they took. They matter only before a deadline."""
 
@@ -94,9 +94,9 @@ class Dispatcher:
             self._budget.fall_short_of_evaluations()
 
     def send(self, launches: Sequence[Launch]) -> list[Outcome]:
-        """Carry out the launches, or as much as the budget allows."""
+        """Carry out launches of one length, or as much as the budget allows."""
         costs, count = self.costs, len(launches)
-        most = self._steps_within_evaluations(count, max(costs.checks(x.steps) for x in launches))
+        most = self._steps_within_evaluations(count, costs.checks(launches[0].steps))
         if most < 1:
             most = min(self._steps_within_evaluations(count, checks=1), costs.shortest_stretch)
         if most < 1 and not self._held:
@@ -105,11 +105,11 @@ class Dispatcher:
             return [Outcome(self.front.emptied())] * count
         launches = [launch._replace(steps=int(min(launch.steps, most))) for launch in launches]
 
-        def run(launch: Launch) -> Outcome:
-            outcome = self._scout.run(launch, costs.checks(launch.steps))
-            return outcome if launch.multipliers is None else self._projected(outcome, launch.seed)
+        def run(rows: slice) -> list[Outcome]:
+            pairs = zip(self._scout.run(launches[rows]), launches[rows], strict=True)
+            return [x if y.multipliers is None else self._projected(x, y.seed) for x, y in pairs]
 
-        outcomes = self._collect(lambda rows: [run(one) for one in launches[rows]], count)
+        outcomes = self._collect(run, count)
         self.parents = self.parents.merge(*(outcome.checks for outcome in outcomes))
         self.ends = Archive.join([self.ends, *(outcome.checks.last() for outcome in outcomes)])
         return outcomes

@@ -12,7 +12,7 @@ from .. import placement
 from ..aim import Aim
 from .dispatch import Dispatcher
 from .plan import USUAL_RATES
-from .shampoo import Rates
+from .steps import Rates
 
 # Enough to show an objective's scale, and whether a step is too long.
 _STEPS = 20

@@ -9,7 +9,7 @@ from ...base.arrays import Floats
 from ...sets.member import Archive
 from ..placement import END_TILTS
 from .origin import Origin
-from .shampoo import Rates
+from .steps import Rates
 
 
 class Shares(NamedTuple):

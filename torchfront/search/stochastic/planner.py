@@ -143,11 +143,11 @@ class Planner:
 
         def send(goals: Indices, firsts: Mask, steps: float) -> None:
             launches = []
+            steps *= _FIRST_VISIT if (firsts & (goals < m)).any() and not self._last else 1
             for goal, first in zip(goals.tolist(), firsts, strict=True):
                 slower = 1 if first else _SLOWEST_BRANCH ** self._rng.random()
                 rates = plan.rates.scaled(step=slower)
-                length = steps * (_FIRST_VISIT if first and goal < m and not self._last else 1)
-                launches.append(dispatcher.launch(self._aim(goal, region, first), rates, length))
+                launches.append(dispatcher.launch(self._aim(goal, region, first), rates, steps))
             before, found = dispatcher.front.values, dispatcher.send(launches)
             volumes = [region.volume(np.vstack([before, one.checks.values])) for one in found]
             gains = (np.array(volumes) - region.volume(before)).clip(min=0)
@@ -158,8 +158,8 @@ class Planner:
             # The trunk has overtaken the front. Ends that set out together make a new one.
             send(np.arange(m), np.ones(m, dtype=bool), max(1, steps * schedule.branches / m))
         else:
-            for _ in range(max(1, round(schedule.branches / dispatcher.parallel))):
-                goals = np.resize(np.argsort(-promise, kind="stable"), dispatcher.parallel)
+            for _ in range(schedule.branches // schedule.wave):
+                goals = np.resize(np.argsort(-promise, kind="stable"), schedule.wave)
                 send(goals, promise[goals] == np.inf, steps)
         self._plan = replace(plan, promise=promise)
 

@@ -4,8 +4,10 @@ They only hold it near a limit. What it finds is then projected, see ``secant``.
 """
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from ...base.arrays import Floats
+from ...base.arrays import Floats, from_host
 from ...base.constraints import Constraints
 
 # In units where an element's spread is worth the objectives' whole ranges: the penalty's stiffness,
@@ -26,19 +28,21 @@ def spreads(constraints: Constraints, seen: Floats) -> Floats:
 
 
 class Prices:
-    def __init__(self, constraints: Constraints, spreads: Floats, multipliers: Floats) -> None:
-        self._lower = constraints.lower - constraints.tolerance
-        self._upper, self._spreads = constraints.upper + constraints.tolerance, spreads
-        self.multipliers = multipliers
-        """Of the lower and the upper limits, ``[2, c]``."""
+    def __init__(
+        self, constraints: Constraints, spreads: Floats, multipliers: Floats, like: Tensor
+    ) -> None:
+        """``multipliers [S, 2, c]`` are each scout's, for the lower and the upper limits."""
+        sides = constraints.lower - constraints.tolerance, constraints.upper + constraints.tolerance
+        self._lower, self._upper, self._spreads = from_host(np.array([*sides, spreads]), like)
+        self.multipliers = from_host(multipliers, like)
 
-    def __call__(self, elements: Floats, pull: float) -> Floats:
-        """Return the weights for one training step, and move the multipliers.
+    def __call__(self, elements: Tensor, pull: Tensor) -> Tensor:
+        """Return the weights ``[S, c]`` for one training step, and move the multipliers.
 
-        ``pull`` is what the aim gives for the objectives' whole ranges.
+        ``pull [S, 1]`` is what the aim gives for the objectives' whole ranges.
         """
-        outside = np.array([self._lower - elements, elements - self._upper]) / self._spreads
-        outside = outside.clip(-1, 1) * (1 + self.multipliers)
-        self.multipliers = (self.multipliers + _RATE * outside).clip(0, _LARGEST_MULTIPLIER)
-        up, down = (self.multipliers + _STIFFNESS * outside).clip(min=0)
+        outside = torch.stack([self._lower - elements, elements - self._upper], dim=1)
+        outside = outside.div_(self._spreads).clamp_(-1, 1).mul_(1 + self.multipliers)
+        self.multipliers = self.multipliers.add(outside, alpha=_RATE).clamp_(0, _LARGEST_MULTIPLIER)
+        up, down = self.multipliers.add(outside, alpha=_STIFFNESS).clamp_(min=0).unbind(1)
         return pull * (down - up) / self._spreads

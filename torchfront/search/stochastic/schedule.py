@@ -1,5 +1,6 @@
 """How many scouts one step sends, and how long they are. All work is in training steps."""
 
+import math
 from typing import NamedTuple
 
 from .costs import Costs
@@ -22,6 +23,8 @@ class Schedule(NamedTuple):
     racers: int
     trunk_steps: float
     branches: int
+    wave: int
+    """How many of them set out together."""
     branch_steps: float
     member_steps: float
     """What one iteration of the paper's steps costs for each member."""
@@ -37,6 +40,8 @@ class Schedule(NamedTuple):
         trunk = max(shares.trunk * total / min(racers, 2), _SHORTEST_TRUNK, stretch)
         branch = max(shares.branches * total / _MOST_BRANCHES, _SHORTEST_BRANCH, stretch)
         branches = round(max(shares.branches * total / branch, _FEWEST_BRANCHES))
+        wave = parallel * math.ceil(min(costs.lockstep, _FEWEST_BRANCHES) / parallel)
+        branches = wave * max(1, round(branches / wave))
 
         def checked(steps: float) -> float:
             return steps + costs.checks(int(steps)) * costs.check_steps
@@ -46,4 +51,4 @@ class Schedule(NamedTuple):
         work = Shares(
             racers * checked(trunk), branches * checked(branch), paper, shares.blends * total
         )
-        return cls(racers, trunk, branches, branch, member, work)
+        return cls(racers, trunk, branches, wave, branch, member, work)

@@ -1,34 +1,32 @@
-"""One stochastic scout: it trains a member as the model is written, and is scored on the way."""
+"""Stochastic scouts: they train members as the model is written, and are scored on the way."""
 
-import math
-from collections.abc import Iterator
-from itertools import islice, takewhile
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ...base.arrays import Floats
+from ...base.arrays import Floats, to_host
 from ...base.box import Box
 from ...base.budget import Budget
 from ...evaluation.evaluator import Evaluator
 from ...loading.batch import Batch
 from ...loading.data import Data
-from ...models.backends import Loop
 from ...models.function import Function
+from ...models.lockstep import Lockstep
 from ...models.norms import Refit
 from ...sets.dominance import covered, nondominated
 from ...sets.member import Archive, Member
 from ..aim import Aim
+from .costs import Costs
+from .level import Level
+from .optimizer import Optimizer, large_tables
 from .origin import Origin
 from .prices import Prices
 from .secant import Secant
-from .shampoo import Rates, Shampoo
-
-# Scouts aim by a mean over about ten batches.
-_SMOOTHING = 0.9
-# That mean lags, and a stiff price on it would swing. So the present batch has this share too.
-_LEAD = 0.5
+from .steps import Rates
 
 
 class Launch(NamedTuple):
@@ -62,45 +60,36 @@ class Scout:
         self,
         function: Function,
         data: Data,
-        sample: Data,
+        costs: Costs,
         judge: Evaluator,
         box: Box,
         budget: Budget,
+        vectorized: bool,
     ) -> None:
-        """It trains on ``data``, and the ``judge`` scores its checks."""
-        self._function, self._data, self._judge = function, data, judge
+        """It trains on ``data``, under vmap if ``vectorized``, and the ``judge`` scores checks."""
+        self._function, self._data, self._costs, self._judge = function, data, costs, judge
         self._box, self._budget, self._refit = box, budget, Refit(function, data)
-        self._secant = Secant(function, sample, box, budget)
+        self._secant, self._tables = (
+            Secant(function, costs.sample, box, budget),
+            large_tables(function),
+        )
+        self._vectorized = vectorized
+        self._skips_undefined = False
+        """Set by the first batch that leaves an output undefined. On others it changes nothing."""
 
-    def run(self, launch: Launch, count: int) -> Outcome:
-        """Train on this rank, with ``count`` checks. The deadline brings the last one forward."""
-        (member,) = launch.start.members
-        function, buffers = self._function, member.buffers
-        optimizer = Shampoo(member.point, launch.origin, function, self._box, launch.rates)
-        ranges, spreads = np.split(launch.spreads, [len(self._judge.names)])
-        given = launch.multipliers
-        prices = None if given is None else Prices(self._judge.constraints, spreads, given)
-        level = _Level(launch.aim, prices, ranges, launch.start.outputs[0])
-        checks, done = [launch.start.emptied()], 0
-        for check in range(count):
-            steps, seed = launch.steps * (check + 1) // count - done, launch.seed + check
-            with self._data.epochs(seed) as batches, function.open(seed, training=True):
-                function.bind_buffers(buffers)
-                taken = self._descend(optimizer, level, islice(batches, steps))
-                if taken == 0:
-                    break
-                done, buffers = done + taken, function.own_buffers()
-            mean = Member(self._box.clamp(optimizer.mean.clone()), buffers)
-            checks.append(self._scored(self._refit(mean, seed)))
-            level.correct(checks[-1].outputs[0])
-        return Outcome(Archive.join(checks), done, prices.multipliers if prices else None)
+    def run(self, launches: Sequence[Launch]) -> list[Outcome]:
+        """Train on this rank, in lockstep. The launches differ only in start, aim and rates."""
+        parts = np.array_split(range(len(launches)), -(-len(launches) // self._costs.lockstep))
+        return [one for part in parts for one in self._team([launches[i] for i in part])]
 
     def check(self, members: list[Member], seed: int) -> Outcome:
         """Make a check of members whose weights never ran, on this rank, until the deadline."""
-        on_time = takewhile(lambda _: not self._budget.late(), members)
-        nothing = self._judge.score([])
-        checks = [self._scored(self._refit(member, seed)) for member in on_time]
-        return Outcome(Archive.join([nothing, *checks]))
+        checks, size = [self._judge.score([])], self._costs.checked_together
+        for first in range(0, len(members), size):
+            if self._budget.late():
+                break
+            checks.append(self._checked(members[first : first + size], seed))
+        return Outcome(Archive.join(checks))
 
     def project(self, outcome: Outcome, front: Archive, scales: Tensor, seed: int) -> Outcome:
         """Move onto their limits the checks that would otherwise be worth a place in ``front``."""
@@ -111,7 +100,7 @@ class Scout:
         def check(member: Member) -> Archive:
             nonlocal trials
             trials += 1
-            return self._scored(self._refit(member, seed))
+            return self._checked([member], seed)
 
         worthy = np.isfinite(checks.outputs).all(1)
         worthy[worthy] = nondominated(checks.values[worthy])
@@ -123,55 +112,64 @@ class Scout:
             jacobians += turns
         return outcome._replace(checks=Archive.join(found), trials=trials, jacobians=jacobians)
 
-    def _scored(self, member: Member) -> Archive:
-        return self._judge.archive([member], self._judge.measure([member]))
+    def _checked(self, members: list[Member], seed: int) -> Archive:
+        members = [self._refit(member, seed) for member in members]
+        return self._judge.archive(members, self._judge.measure(members))
 
-    def _descend(self, optimizer: Shampoo, level: "_Level", batches: Iterator[Batch]) -> int:
-        loop, taken = Loop(self._function), 0
-        leaves = loop.leaves(optimizer.point)
+    def _team(self, launches: list[Launch]) -> list[Outcome]:
+        if self._vectorized and len(launches) > 1:
+            try:
+                return self._train(launches, vectorized=True)
+            except RuntimeError as error:  # Some batches may take a path that vmap refuses.
+                if "vmap" not in str(error) and "functorch" not in str(error):
+                    raise
+        return self._train(launches, vectorized=False)
+
+    def _train(self, launches: list[Launch], vectorized: bool) -> list[Outcome]:
+        """Train in stretches, each of which ends in a check. The deadline ends one early."""
+        function, first, size = self._function, launches[0], len(launches)
+        starts, rates = Archive.join(x.start for x in launches), [x.rates for x in launches]
+        points, buffers = zip(*starts.members, strict=True)
+        optimizer = Optimizer(
+            torch.stack(points), rates, first.origin, function, self._box, self._tables
+        )
+        level, prices = self._level(launches, starts)
+        checks, done, count = [starts.emptied()], 0, self._costs.checks(first.steps)
+        for check in range(count):
+            steps, seed = first.steps * (check + 1) // count - done, first.seed + check
+            with self._data.epochs(seed) as batches, function.open(seed, training=True):
+                team = Lockstep(function, optimizer.weights, buffers, vectorized)
+                if not (taken := self._descend(team, optimizer, level, islice(batches, steps))):
+                    break
+                done, buffers = done + taken, tuple(team.own_buffers())
+            if not self._skips_undefined and level.saw_undefined():
+                self._skips_undefined = True
+                return self._train(launches, vectorized)
+            means = map(self._box.clamp, optimizer.means())
+            checks.append(self._checked(list(map(Member, means, buffers)), seed))
+            level.correct(checks[-1].outputs)
+        found, multipliers = Archive.join(checks), [x.multipliers for x in launches]
+        multipliers = list(to_host(prices.multipliers)) if prices else multipliers
+        rows = np.arange(len(found)).reshape(-1, size).T
+        return [Outcome(found.rows(rows[i]), done, multipliers[i]) for i in range(size)]
+
+    def _level(self, launches: list[Launch], starts: Archive) -> tuple[Level, Prices | None]:
+        first, constraints, prices = launches[0], self._judge.constraints, None
+        ranges, spreads = np.split(first.spreads, [len(self._judge.names)])
+        like = first.origin.point.new_empty(0, dtype=self._function.dtype)
+        if constraints and first.multipliers is not None:
+            prices = Prices(constraints, spreads, np.array([first.multipliers] * len(starts)), like)
+        aim = Aim.join([launch.aim for launch in launches])
+        return Level(aim, prices, ranges, starts.outputs, like), prices
+
+    def _descend(
+        self, team: Lockstep, optimizer: Optimizer, level: Level, batches: Iterator[Batch]
+    ) -> int:
+        """Nothing here reads from the device, which can therefore run ahead of the host."""
+        taken = 0
         for batch in batches:
             if self._budget.late():
                 break
-            values, gradient = loop.gradient(leaves, batch, level.weigh)
-            if math.isfinite(gradient.square().sum()):
-                optimizer.step(gradient)
-            elif np.isfinite(values).all():  # A slope is infinite, as that of sqrt is at 0.
-                optimizer.step(gradient.nan_to_num_(0, 0, 0))
+            optimizer.step(team.gradients(batch, level.weigh, self._skips_undefined))
             taken += 1
         return taken
-
-
-class _Level:
-    """An estimate of the judge's outputs at the scout's weights, by which it aims.
-
-    It is the last check, plus the change of the batches' running mean since. One batch would be too
-    noisy, and training values are in any case not those of eval mode or of other rows.
-    """
-
-    def __init__(self, aim: Aim, prices: Prices | None, ranges: Floats, start: Floats) -> None:
-        self._aim, self._prices, self._ranges, self._checked = aim, prices, ranges, start
-        self._mean, self._mean_at_check = np.full((2, len(start)), np.nan)
-        self._count = 0
-
-    def weigh(self, values: Floats) -> Floats:
-        """Return the aim's weights for a batch; an objective that it leaves undefined gets none."""
-        drift = self._mean - self._mean_at_check
-        level = self._checked + np.where(np.isnan(drift), 0, drift)
-        defined, self._count = np.isfinite(values), self._count + 1
-        rate = max(1 / self._count, 1 - _SMOOTHING)
-        moved = np.where(np.isnan(self._mean), values, self._mean + rate * (values - self._mean))
-        self._mean = np.where(defined, moved, self._mean)
-        if self._count <= 1 / (1 - _SMOOTHING):
-            self._mean_at_check = self._mean
-        m = self._aim.target.shape[1]
-        weights = self._aim(level[None, :m])[1][0]
-        if len(level) > m:
-            ahead = np.nan_to_num(values - self._mean, nan=0, posinf=0, neginf=0)
-            pull, elements = weights @ self._ranges, (level + _LEAD * ahead)[m:]
-            prices = self._prices(elements, pull) if self._prices else np.zeros_like(elements)
-            weights = np.concatenate([weights, prices])
-        return weights * defined
-
-    def correct(self, values: Floats) -> None:
-        if np.isfinite(values).all():
-            self._checked, self._mean_at_check = values, self._mean
