@@ -1,4 +1,4 @@
-"""Peak memory on the largest problems and on a network of 100,000 weights, and import time."""
+"""Peak memory on the largest problems and on large networks, and import time."""
 
 import argparse
 import statistics
@@ -10,10 +10,11 @@ import torch
 from torch import nn
 
 from benchmarks.harness import isolated, peak_gigabytes, print_table
+from benchmarks.held_out.recommender import recommender
 from benchmarks.networks.tasks import Penalized
 from benchmarks.races import METHODS
 from examples import digits
-from torchfront import FPD_NMT, problems
+from torchfront import FPD_NMT, Objectives, problems
 
 IMPORT = (
     "import time, torch; began = time.perf_counter(); import torchfront; "
@@ -44,6 +45,27 @@ def on_network(hidden: int, steps: int) -> list[tuple[int, int, int, float]]:
     return rows
 
 
+def on_recommender(rows: int, seconds: float) -> list[float]:
+    """Return the rows' own gigabytes, the largest front, and the peak of an early-stopped run."""
+    task, sizes = recommender(None, 0, rows), []
+    options = {"data": task.train, "validation": task.validation, "early_stopping": True}
+    optimizer = FPD_NMT(task.objectives, **options)
+    optimizer.run(None, seconds, callback=lambda report: sizes.append(report.size), progress=False)
+    own = sum(column.nbytes for column in (*task.train, *task.validation, *task.test))
+    return [own / 1e9, max(sizes), peak_gigabytes()]
+
+
+def on_full_front(hidden: int, steps: int) -> list[float]:
+    """Return the weights, the largest front and the peak, where a wide trade-off fills the cap."""
+    torch.manual_seed(0)
+    x, sizes = torch.randn(2000, hidden), []
+    net = nn.Sequential(nn.Linear(hidden, hidden), nn.ReLU(), nn.Linear(hidden, 1))
+    objectives = Objectives(net, lambda net, x: (net(x) - x[:, :2]).square().mean(0))
+    optimizer = FPD_NMT(objectives, data=(x,), early_stopping=True)
+    optimizer.run(steps, callback=lambda report: sizes.append(report.size), progress=False)
+    return [sum(p.numel() for p in net.parameters()), max(sizes), peak_gigabytes()]
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="*", default=problems.names())
@@ -51,6 +73,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--seconds", type=float, default=4, help="for each run on a problem")
     parser.add_argument("--hidden", type=int, default=827, help="the network's width")
     parser.add_argument("--steps", type=int, default=48, help="on the network")
+    parser.add_argument("--width", type=int, default=1000, help="of the early-stopped network")
+    parser.add_argument("--rows", type=int, default=400_000, help="the recommender's, and tenfold")
     args = parser.parse_args(argv)
 
     times = [float(subprocess.check_output([sys.executable, "-c", IMPORT])) for _ in range(5)]
@@ -61,6 +85,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     print_table(
         ["Step", "Weights", "Members", "Peak GB"], isolated(on_network, args.hidden, args.steps)
+    )
+    print_table(
+        ["Weights, with early stopping", "Members", "Peak GB"],
+        [isolated(on_full_front, args.width, args.steps // 3 + 1)],
+    )
+    print_table(
+        ["The recommender's rows", "Their GB", "Members", "Peak GB"],
+        ([x, *isolated(on_recommender, x, 10 * args.seconds)] for x in (args.rows, 10 * args.rows)),
     )
 
 

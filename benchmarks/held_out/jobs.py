@@ -18,7 +18,7 @@ from benchmarks.held_out.training import Setting, State
 from benchmarks.networks.score import hypervolume
 
 # torchfront's columns, with their multiples of the task's time.
-BUDGETS = {"torchfront": 1.0, "third": 1 / 3, "fourfold": 4.0}
+BUDGETS = {"torchfront": 1.0, "shorter": 0.7, "third": 1 / 3, "fourfold": 4.0}
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,11 @@ def tables(results: Results, checkouts: Mapping[str, Path]) -> str:
     ]
     volumes = markdown(["Test hypervolume", "Peers' setting", *TITLES.values()], rows)
 
-    pairs = RATIOS | {f"torchfront / {at}": ("torchfront", name) for name, at in checkouts.items()}
+    pairs = RATIOS | {
+        f"{title} / {at}": (method, name)
+        for name, at in checkouts.items()
+        for method, title in (("torchfront", "torchfront"), ("shorter", "In 0.7 of the time"))
+    }
     columns = {
         title: [row[above] / row[below] if row[below] else math.nan for row in scores.values()]
         for title, (above, below) in pairs.items()

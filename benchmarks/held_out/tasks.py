@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from benchmarks.held_out.pretrained import minilm
+from benchmarks.held_out.recommender import recommender
 from benchmarks.held_out.task import Rows, Task, split
 from benchmarks.held_out.tradeoffs import codec, forget, robust, sparse
 from benchmarks.networks.data import minibatches, read_adult, read_half_size_mnist
@@ -146,4 +147,5 @@ TASKS: dict[str, Callable[[Path | None, int], Task]] = {
     "robust": robust,
     "forget": forget,
     "minilm": minilm,
+    "recommender": recommender,
 }

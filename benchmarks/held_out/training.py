@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
+from torch.utils.data import DataLoader
 
-from benchmarks.held_out.task import Task
+from benchmarks.held_out.task import Rows, Task
 from benchmarks.networks.baselines import BETAS
 from benchmarks.networks.data import minibatches
 
@@ -50,7 +51,7 @@ class Checks(NamedTuple):
 class Trainer:
     def __init__(self, task: Task, setting: Setting, clock: Clock) -> None:
         self._task, self._setting, self._clock = task, setting, clock
-        self._batches, self._began = _endless_batches(task), clock()
+        self._batches, self._began = endless_batches(task.train, task.batch_size), clock()
         self._reference = torch.tensor(list(task.reference.values()))
 
     def train(self, starts: Sequence[State], loss: Loss, until: float, checks: int) -> Checks:
@@ -94,9 +95,8 @@ class Trainer:
             rows += len(batch[0])
 
 
-def _endless_batches(task: Task) -> Iterator[Sequence[Tensor]]:
-    rows = task.train
-    loader = minibatches(rows, task.batch_size) if isinstance(rows, tuple) else rows
+def endless_batches(rows: Rows | DataLoader, size: int) -> Iterator[Sequence[Tensor]]:
+    loader = minibatches(rows, size) if isinstance(rows, tuple) else rows
     while True:
         # A last batch of a few rows may lack a group, and is of no use to BatchNorm.
         yield from (batch for batch in loader if len(batch[0]) >= 16)

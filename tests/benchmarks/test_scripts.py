@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import ablation, author, checks, kills, scaling, speed
+from benchmarks import ablation, author, checks, kills, scaling, speed, throughput
 from benchmarks.races import Lap, Yardstick, race
 from torchfront import FPD_NMT, metrics, problems
 from torchfront.search.deterministic.effort import Kind
@@ -57,6 +57,12 @@ def test_an_ablation_sends_no_scout_of_its_kind():
     optimizer.run(2)
     launches = optimizer.state_dict()["effort"]["launches"]
     assert launches[Kind.END] == 0 < launches[Kind.GAP]
+
+
+def test_throughput_counts_our_steps_and_the_plain_loops():
+    _, in_model, ours, theirs, in_training, in_all = throughput.measure("vae", None, 0.3)
+    assert 0 < int(in_model[:-1]) < 100
+    assert min(ours, theirs) > 0 and in_training < in_all
 
 
 def test_the_checks_are_timed_and_raise_no_alarm():
