@@ -79,6 +79,8 @@ def test_a_batch_that_vmap_refuses_is_left_to_the_loop(short_steps):
         return (net(x) - y).square().mean(0)
 
     batched, net = [], nn.Linear(3, 1)
-    front = FPD_NMT(Objectives(net, outputs), data=regression(), batch_size=10).run(2)
+    front = FPD_NMT(
+        Objectives(net, outputs), data=regression(), batch_size=10, evaluator="vmap"
+    ).run(2)
     assert sum(batched) > 5
     assert front.values.min(0).values.max() < 0.1

@@ -22,7 +22,7 @@ from ..models.state import keeps_tensors
 
 # Work is counted in the elements that one evaluation saves for its backward pass. It is the same
 # on every run, which a timing would not be. Below the limit, call overhead outweighs arithmetic.
-_VMAP_WORK = 100_000
+VMAP_WORK = 100_000
 _CHUNK_WORK, _LIGHT_WORK = 2**21, 2**11
 
 
@@ -54,7 +54,7 @@ def work_of(function: Function, point: Tensor, batch: Batch) -> int:
         with function.open(), torch.autograd.graph.saved_tensors_hooks(count, lambda x: x):
             Loop(function, function.tracked).values(point[None], batch)
     except RuntimeError:  # torch.func transforms inside forward refuse these hooks.
-        saved.append(_VMAP_WORK)
+        saved.append(VMAP_WORK)
     return sum(saved)
 
 
@@ -74,7 +74,7 @@ def choose_backend(
     with function.open():
         expected = loop.values(point[None], batch)[0, sample.tolist()]
     work, of_x = work_of(function, point, batch), function.layout is None
-    heavy, light = work > _VMAP_WORK * width(point.device), of_x and work <= _LIGHT_WORK
+    heavy, light = work > VMAP_WORK * width(point.device), of_x and work <= _LIGHT_WORK
     chunk = max(2, _CHUNK_WORK * width(point.device) // work)
     vectorized = Vectorized(function, chunk)
 
@@ -86,7 +86,7 @@ def choose_backend(
 
     @cache
     def vmap_refusal(values_only: bool) -> str:
-        if auto and user_autocasts():
+        if auto and user_autocasts() and not of_x:
             return "it ignores autocast"
         if stateful:
             return "they keep tensors from call to call"

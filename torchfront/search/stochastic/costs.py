@@ -8,6 +8,7 @@ import math
 from torch import Tensor
 
 from ...base.capacity import width
+from ...evaluation.backend_choice import VMAP_WORK
 from ...evaluation.gradients import GRADIENT_COST
 from ...loading.data import Data
 from ...models.function import Function
@@ -26,8 +27,10 @@ _SAMPLE_ROWS, _SAMPLE_BATCHES = 512, 4
 # The direction problems and sets of one of the paper's iterations take about this many calls' time.
 _ITERATION_CALLS = 40
 # Scouts in lockstep hold all their activations at once. Beyond this, the arithmetic outweighs the
-# calls that they save; and the same goes for vmap, whose own calls are dearer.
-_LOCKSTEP_WORK, _VMAP_WORK = 2**20, 2**15
+# calls that they save.
+_LOCKSTEP_WORK = 2**20
+# On the CPU, a call under vmap takes as long as two plain ones.
+_FEWEST_UNDER_VMAP = 3
 _CHECKS_WORK = 2**23
 
 
@@ -55,8 +58,9 @@ class Costs:
         load = (step_work + len(like)) / width(like.device)
         self.lockstep = max(int(_LOCKSTEP_WORK / load), 1)
         """How many scouts may train as one batch."""
-        self.light = load <= _VMAP_WORK
-        """Whether such a batch is faster under vmap."""
+        fewest = _FEWEST_UNDER_VMAP if width(like.device) == 1 else 2
+        self.vmap_from = fewest if load <= VMAP_WORK else math.inf
+        """From how many scouts on such a batch is faster under vmap."""
         self.training_score_steps = steps(data.calls, work)
         passes = Refit(function, data).passes(function.written)
         self.step_evaluations = GRADIENT_COST * share

@@ -40,7 +40,8 @@ class Schedule(NamedTuple):
         trunk = max(shares.trunk * total / min(racers, 2), _SHORTEST_TRUNK, stretch)
         branch = max(shares.branches * total / _MOST_BRANCHES, _SHORTEST_BRANCH, stretch)
         branches = round(max(shares.branches * total / branch, _FEWEST_BRANCHES))
-        wave = parallel * math.ceil(min(costs.lockstep, _FEWEST_BRANCHES) / parallel)
+        # Of the ends and a gap, a wave leaves out at least the goal that promises least.
+        wave = parallel * math.ceil(min(costs.lockstep, len(plan.units), branches) / parallel)
         branches = wave * max(1, round(branches / wave))
 
         def checked(steps: float) -> float:

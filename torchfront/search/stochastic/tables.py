@@ -45,9 +45,9 @@ class Table:
         (point,), steps = self.weights, self._count - self._settled
         if steps == 0:
             return
+        self._mean.lerp_(point, mean_share(self._settled, self._count))
         if self._pace.decays:  # A row that has had no gradient must stay where it is.
             point.lerp_(self._anchor, (1 - (1 - self._pace.decay) ** steps) * self._square.sign())
             if self._box:
                 point.clamp_(*self._box)
-        self._mean.lerp_(point, mean_share(self._settled, self._count))
         self._settled = self._count
