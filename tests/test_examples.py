@@ -6,7 +6,16 @@ import pandas as pd
 import pytest
 import torch
 
-from examples import constrained_design, design, digits, distributed, fair_tasks, fairness, physics
+from examples import (
+    constrained_design,
+    design,
+    digits,
+    distributed,
+    fair_tasks,
+    fairness,
+    forgetting,
+    physics,
+)
 from torchfront.loading.holdout import hold_out
 
 
@@ -34,6 +43,14 @@ def test_digits_reads_both_held_out_digits(run, tmp_path):
     assert min(numbers_after("knee", printed)) > 85
     assert list(tmp_path.rglob("events.out.tfevents.*"))
     assert f"tensorboard --logdir {tmp_path.parent} " in printed
+
+
+def test_the_demo_offers_a_real_choice_in_accuracy(run, tmp_path):
+    front, printed = run(forgetting, steps=3)
+    old, new = (numbers_after(f"best on {name}", printed) for name in ("digits", "rotated"))
+    assert old[0] > new[0] + 15 and new[1] > old[1] + 15
+    assert front[forgetting.OLD].max() > 85
+    assert "Plotly" in (tmp_path / "front.html").read_text("utf-8")
 
 
 def test_overlay_puts_each_digit_where_its_label_says():

@@ -1,6 +1,7 @@
 """A Pareto front: its members, choosing among them, and turning them into models."""
 
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from .models.layout import Layout, loss_parameters, read_buffers
 from .models.outputs import Outputs
 from .objectives import objective_index, per_objective, read_names, signs
 from .results import choice, table
+from .results.page import write_page
 from .sets.member import Buffers, Member
 from .sets.volume import hypervolume
 
@@ -26,6 +28,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _FORMAT, _VERSION = "torchfront front", 3
+# A page gives only the range of a constraint with more elements.
+_MOST_HOVERED = 8
 
 
 class Front:
@@ -35,8 +39,9 @@ class Front:
         points: The variables of each member, ``[N, n]``.
         values: Its objectives, ``[N, m]``.
         names: The objectives' names.
-        maximize: Those among them that are maximised.
+        maximize: The objectives and metrics that are better when higher.
         constraints: Each constraint's values ``[N, ...]``, by name.
+        metrics: Each metric's values ``[N]``, by name.
     """
 
     def __init__(
@@ -47,6 +52,7 @@ class Front:
         *,
         maximize: Names | None = None,
         constraints: Mapping[str, Tensor] | None = None,
+        metrics: Mapping[str, Tensor] | None = None,
         _layout: Layout | None = None,
         _buffers: Sequence[Buffers] | None = None,
         _loss_weights: Floats | None = None,
@@ -57,10 +63,14 @@ class Front:
                 f"got {list(points.shape)} and {list(values.shape)}"
             )
         self.points, self.values, self.names = points, values, tuple(map(str, names))
-        chosen = [
-            objective_index(x, self.names, "maximize") for x in read_names(maximize, "maximize")
-        ]
-        self.maximize = tuple(name for j, name in enumerate(self.names) if j in chosen)
+        self.metrics = dict(metrics or {})
+        if wrong := [
+            x for x, rows in self.metrics.items() if rows.shape != (len(points),) or x in self.names
+        ]:
+            raise ValueError(f"the metrics {wrong} need names of their own, and one value a member")
+        known = self._scalars
+        chosen = [objective_index(x, known, "maximize") for x in read_names(maximize, "maximize")]
+        self.maximize = tuple(name for j, name in enumerate(known) if j in chosen)
         self.constraints = dict(constraints or {})
         if wrong := [x for x, rows in self.constraints.items() if rows.shape[:1] != (len(points),)]:
             raise ValueError(f"the constraints {wrong} need one row for each of the members")
@@ -74,10 +84,10 @@ class Front:
         return f"Front({len(self)} members, {self.points.shape[1]} variables, names={self.names})"
 
     def __str__(self) -> str:
-        return table.as_text(*self._columns(whole=False))
+        return table.as_text(*self._columns(most=1))
 
     def _repr_html_(self) -> str:
-        return table.as_html(*self._columns(whole=False))
+        return table.as_html(*self._columns(most=1))
 
     def __getitem__(self, indices: int | slice | Sequence[int] | Tensor | np.ndarray) -> "Front":
         """Return a front of some members, chosen by an index, a slice, indices or a mask."""
@@ -90,6 +100,7 @@ class Front:
             self.names,
             maximize=self.maximize,
             constraints={name: values[rows] for name, values in self.constraints.items()},
+            metrics={name: values[rows] for name, values in self.metrics.items()},
             _layout=self._layout,
             _buffers=[self._buffers[i] for i in rows],
             _loss_weights=self._loss_weights,
@@ -120,17 +131,27 @@ class Front:
         return choice.select(self._values, per_objective(weights, self.names, "weights"))
 
     def best(self, name: str | int, subject_to: Mapping[str, float] | None = None) -> int:
-        """Return the index of the member that is best in one objective.
+        """Return the index of the member that is best in one objective or metric.
 
         Args:
-            name: The objective's name or position.
-            subject_to: The worst acceptable values of objectives, by name.
+            name: Its name or position. Lower is better, unless ``maximize`` names it.
+            subject_to: The worst acceptable values of objectives and metrics, by name.
 
         Raises:
             ValueError: If no member qualifies; the message says what the front offers.
         """
-        objective = objective_index(name, self.names, "best")
-        return choice.best(self._values, self.names, self._signs, objective, subject_to or {})
+        known, limits = self._scalars, subject_to or {}
+        column = objective_index(name, known, "best")
+        # A metric that is not asked about may be NaN.
+        asked = (
+            [objective_index(x, known, "subject_to") for x in limits]
+            if isinstance(limits, Mapping)
+            else []
+        )
+        used = sorted({*range(len(self.names)), column, *asked})
+        names, table = [known[j] for j in used], self._table[:, used]
+        sign = signs(names, self.maximize)
+        return choice.best(sign * table, names, sign, used.index(column), limits)
 
     def state_dict(self, index: int) -> dict[str, Tensor]:
         """Return a member's whole state dict for the model, with its own buffers.
@@ -156,17 +177,36 @@ class Front:
                 theirs[key].detach().copy_(ours[key])
         return module
 
-    def evaluate(self, objectives: Callable[..., Any], data: Batches | None = None) -> "Front":
+    def evaluate(
+        self,
+        objectives: Callable[..., Any],
+        data: Batches | None = None,
+        *,
+        maximize: Names | None = None,
+        metrics: Names | None = None,
+    ) -> "Front":
         """Measure the members on other data or other objectives, which need no gradient.
+
+        Outputs keep their roles by name: as constraints, as metrics, or as maximised.
+
+        Args:
+            maximize: Further outputs that are better when higher.
+            metrics: Further outputs that are metrics.
 
         Returns:
             A front of the same members in the same order, so some may be dominated or infeasible
-            there. Outputs keep their roles by name, as constraints or as maximised.
+            there.
         """
         members = list(map(Member, self.points, self._buffers))
-        limits = dict.fromkeys(self.constraints, (None, None))
-        outputs = Outputs(self.maximize, limits, optional=True)
-        rows = measure(objectives, data, members, self._layout, outputs, self._values[0])
+        higher, measured = read_names(maximize, "maximize"), read_names(metrics, "metrics")
+        limits = {name: (None, None) for name in self.constraints if name not in measured}
+        outputs = Outputs(
+            self.maximize + higher,
+            limits,
+            metrics=(*self.metrics, *measured),
+            optional={*self._scalars, *limits} - {*higher, *measured},
+        )
+        rows, found = measure(objectives, data, members, self._layout, outputs, self._values[0])
         rows = rows.to(self.points.device)
         m, names = len(outputs.names), outputs.names
         elements = outputs.constraints.by_name(to_host(rows[:, m:]))
@@ -174,8 +214,11 @@ class Front:
             self.points,
             rows[:, :m] * rows.new_tensor(outputs.signs),
             names,
-            maximize=outputs.maximize,
+            maximize=outputs.maximize + outputs.higher,
             constraints={name: rows.new_tensor(part) for name, part in elements.items()},
+            metrics={
+                x: rows.new_tensor(part) for x, part in zip(outputs.metrics, found.T, strict=True)
+            },
             _layout=self._layout,
             _buffers=self._buffers,
             _loss_weights=self._loss_weights if names == self.names else None,
@@ -191,35 +234,43 @@ class Front:
     ) -> "Figure":
         """Draw the front and return the matplotlib figure; with a ``path``, also save it.
 
+        A path that ends in ``.html`` gets an interactive page instead, which needs Plotly.
+
         Args:
             ax: Axes of your own to draw on.
-            objectives: The names or positions of those to show, in order.
+            objectives: The names or positions of the objectives or metrics to show, in order.
             mark: The index of a member to point out, such as ``knee()``.
         """
         from .results.plot import draw, save
 
-        wanted = [objectives] if isinstance(objectives, str) else objectives
-        wanted = range(len(self.names)) if wanted is None else wanted
-        columns = [objective_index(name, self.names, "objectives") for name in wanted]
+        wanted, known = [objectives] if isinstance(objectives, str) else objectives, self._scalars
+        usual = range(len(self.names if len(self.names) > 1 else known))
+        columns = [
+            objective_index(x, known, "objectives") for x in (usual if wanted is None else wanted)
+        ]
         if objectives is not None and len(columns) < 2:
             raise ValueError(f"a plot needs at least two objectives, got {objectives!r}")
-        fronts = {"front": self} if mark is None else {"front": self, "marked": self[mark]}
-        sets = {label: to_host(front.values)[:, columns] for label, front in fronts.items()}
-        names, together = [self.names[j] for j in columns], self._loss_weights is not None
+        fronts = {"front": self}
+        if mark is not None:
+            fronts["knee" if self._is_knee(mark) else "marked"] = self[mark]
+        sets = {label: front._table[:, columns] for label, front in fronts.items()}
+        names, together = [known[j] for j in columns], self._loss_weights is not None
         figure = draw(sets, names, "", self.maximize, None, ax, together)
-        if path is not None:
+        if path is not None and Path(path).suffix.lower() in (".html", ".htm"):
+            self._write_page(path, columns, mark)
+        elif path is not None:
             save(figure, path)
         return figure
 
     def to_csv(self, path: PathLike, *, points: bool = False) -> None:
-        """Write one row per member: values, constraints, and variables if ``points`` is set."""
-        table.write_csv(path, *self._columns(whole=True, points=points))
+        """Write one row per member: values, metrics, constraints, and variables with ``points``."""
+        table.write_csv(path, *self._columns(most=np.inf, points=points))
 
     def to_pandas(self, *, points: bool = False) -> "DataFrame":
         """Return the table of ``to_csv``, indexed by member."""
         from pandas import DataFrame
 
-        cells, header = self._columns(whole=True, points=points)
+        cells, header = self._columns(most=np.inf, points=points)
         return DataFrame(cells, columns=header).rename_axis("member")
 
     def save(self, path: PathLike) -> None:
@@ -232,6 +283,7 @@ class Front:
             "values": self.values.cpu(),
             "maximize": list(self.maximize),
             "constraints": map_tensors(Tensor.cpu, self.constraints),
+            "metrics": map_tensors(Tensor.cpu, self.metrics),
             "layout": self._layout and self._layout.encode(),
             "buffers": map_tensors(Tensor.cpu, self._buffers),
             "loss_weights": None if self._loss_weights is None else self._loss_weights.tolist(),
@@ -255,6 +307,7 @@ class Front:
                 names,
                 maximize=content.get("maximize"),
                 constraints=content.get("constraints"),
+                metrics=content.get("metrics"),
                 _layout=layout,
                 _buffers=buffers,
                 _loss_weights=weights and per_objective(weights, names, "loss_weights"),
@@ -269,15 +322,44 @@ class Front:
     def _signs(self) -> Floats:
         return signs(self.names, self.maximize)
 
-    def _columns(self, whole: bool, points: bool = False) -> tuple[Floats, list[str]]:
-        """Return a table and its header. Unless it is ``whole``, only scalar constraints show."""
-        shown = {name: x for name, x in self.constraints.items() if whole or x.ndim == 1}
-        header = [*self.names, *(y for name, x in shown.items() for y in labels(name, x.shape[1:]))]
-        parts = [self.values, *(x.reshape(len(self), -1) for x in shown.values())]
+    @property
+    def _scalars(self) -> tuple[str, ...]:
+        """The names of the objectives, and then of the metrics."""
+        return (*self.names, *self.metrics)
+
+    @property
+    def _table(self) -> Floats:
+        """Their values, in the user's sign."""
+        return np.column_stack([to_host(x) for x in (self.values, *self.metrics.values())])
+
+    def _columns(self, most: float, points: bool = False) -> tuple[Floats, list[str]]:
+        """Return a table and its header, with the constraints of at ``most`` so many elements."""
+        shown = {name: x for name, x in self.constraints.items() if x[0].numel() <= most}
+        elements = (y for name, x in shown.items() for y in labels(name, x.shape[1:]))
+        header, parts = (
+            [*self._scalars, *elements],
+            [x.reshape(len(self), -1) for x in shown.values()],
+        )
         if points:
             header += [f"x{i + 1}" for i in range(self.points.shape[1])]
             parts.append(self.points)
-        return np.hstack([to_host(part) for part in parts]), table.distinct(header)
+        return np.hstack([self._table, *map(to_host, parts)]), table.distinct(header)
+
+    def _write_page(self, path: PathLike, shown: list[int], mark: int | None) -> None:
+        cells, header = self._columns(_MOST_HOVERED)
+        for name, x in self.constraints.items():
+            if (flat := to_host(x.reshape(len(self), -1))).shape[1] > _MOST_HOVERED:
+                cells = np.column_stack([cells, flat.min(1), flat.max(1)])
+                header += [f"least {name}", f"largest {name}"]
+        marked = {"knee": self.knee()} if self.names else {}
+        if mark is not None and not self._is_knee(mark):
+            marked["marked"] = range(len(self))[mark]
+        together = self._loss_weights is not None
+        write_page(path, cells, header, len(self.names), shown, marked, together)
+
+    def _is_knee(self, index: int) -> bool:
+        usable = self.names and np.isfinite(self._values).all(1).any()
+        return bool(usable) and np.array_equal(index, self.knee())
 
     def _weights(self) -> Layout:
         if self._layout is None:

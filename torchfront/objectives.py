@@ -106,12 +106,13 @@ def as_vector(output: Output) -> Tensor:
     return output if isinstance(output, Tensor) else torch.stack(output, dim=-1)
 
 
-def require_optimizable(output: Output, constrained: bool) -> torch.dtype:
+def require_optimizable(output: Output, constrained: bool, measured: bool) -> torch.dtype:
     """Check the number and the precision of the objectives, and return their dtype."""
     if len(output) < 2:
         raise ValueError(
             f"a Pareto front needs at least two objectives, got {len(output)}"
-            f"{' beside the constraints' if constrained else ''}; "
+            f"{' beside the constraints' if constrained else ''}"
+            f"{' beside the metrics' if measured else ''}; "
             "for a single objective use torch.optim"
         )
     if len(output) > MAX_OBJECTIVES:
@@ -126,7 +127,7 @@ def require_optimizable(output: Output, constrained: bool) -> torch.dtype:
         raise TypeError(
             f"objectives must be float32 or float64, got {dtype}; line searches compare values "
             "too finely for half precision, so call float() on the model's outputs before the "
-            "loss, and whole numbers have no gradient"
+            "loss. Whole numbers have no gradient: name them in metrics="
         )
     return dtype
 
@@ -196,7 +197,10 @@ def _scalar(value: Any, name: str, like: Tensor) -> Tensor:
     if isinstance(value, numbers.Real):
         return like.new_tensor(value)
     if not isinstance(value, Tensor):
-        raise TypeError(f"objective {name!r} must be a scalar tensor, got {type(value).__name__}")
+        raise TypeError(
+            f"objective {name!r} must be a scalar tensor, got {type(value).__name__}; "
+            "what is only to be reported belongs in metrics="
+        )
     if value.numel() != 1:
         raise ValueError(
             f"objective {name!r} must be a scalar, got shape {list(value.shape)}; "

@@ -40,11 +40,12 @@ from .run.checkpoint import encode
 from .run.limits import Limits
 from .run.progress import Progress
 from .run.step import Step
-from .run.tensorboard import Snapshot, TensorBoardLog
+from .run.tensorboard import TensorBoardLog
 from .run.unmoved import unmoved
 from .run.validation import overfitting
 from .sets.member import Archive
 from .setup.assembly import assemble
+from .setup.gradients import FlatObjectives
 from .setup.published import Published
 from .setup.resume import resume
 from .setup.sources import Sources, validation_share
@@ -72,10 +73,12 @@ class FPD:
         validation: Batches | float | None = None,
         early_stopping: bool = False,
         batch_size: int | None = None,
+        resample: Callable[..., Batches] | None = None,
         bounds: Bounds | None = None,
         constraints: ConstraintLimits | None = None,
         constraint_tolerance: Tolerance = 1e-6,
         maximize: Names | None = None,
+        metrics: Names | None = None,
         reference: PerObjective | None = None,
         alpha0: float = 1.0,
         delta: float = 0.5,
@@ -113,8 +116,8 @@ class FPD:
             validation=validation_share(validation),
         )
         self._ranks = ranks = Ranks(distributed)
-        self._sources = Sources(data, validation, settings, ranks)
-        self._outputs = outputs = Outputs(maximize, constraints, constraint_tolerance)
+        self._sources = Sources(data, validation, resample, settings, ranks)
+        self._outputs = outputs = Outputs(maximize, constraints, constraint_tolerance, metrics)
         self._parts, self._state = assemble(
             objectives, x0, init, bounds, outputs, self._sources, settings, ranks
         )
@@ -123,6 +126,7 @@ class FPD:
             self._reference = outputs.signs * per_objective(reference, outputs.names, "reference")
         self._step = Step(self._parts, settings, self._reference)
         self._audit = Audit(self._parts, self._state, max_points)
+        self._flat = FlatObjectives(self._parts, self._state)
         validated = self._parts.validator is not None
         self._watching_overfit = validated and not early_stopping and ranks.rank == 0
         self._unwarned_start = self._state.record if ranks.rank == 0 else None
@@ -140,16 +144,13 @@ class FPD:
     @property
     def front(self) -> Front:
         """The result so far: ``validation_front`` with early stopping, else ``training_front``."""
-        return self._export(self._state.result)
+        return self._export(self._state.result, self._state.early_stopping)
 
     @property
     def closest(self) -> Front | None:
         """While no feasible point is known, the one that misses its limits least; else None."""
-        return (
-            None
-            if (result := self._state.result).feasible
-            else self._export(result, feasible=False)
-        )
+        result, held_out = self._state.result, self._state.early_stopping
+        return None if result.feasible else self._export(result, held_out, feasible=False)
 
     @property
     def training_front(self) -> Front:
@@ -163,7 +164,8 @@ class FPD:
         Its values are those on the validation data.
         """
         best = self._state.validation
-        return self._export(best) if best and best.feasible and self._parts.validator else None
+        known = best and best.feasible and self._parts.validator
+        return self._export(best, held_out=True) if best and known else None
 
     @property
     def reference_set(self) -> Front:
@@ -284,9 +286,11 @@ class FPD:
         """Make a step. If the user's code ran since the last, the objectives may have changed."""
         if (due := self._audit.is_due(self._state)) or (after_user and self._state.step):
             self._keep_true(thorough=due)
-        self._state, report = self._step(self._state)
+        state, report = self._step(self._state)
+        self._flat.check(self._parts, state)
+        self._state = state
         if self._log:
-            self._log.log(report, Snapshot.of(self._state))
+            self._log.log(report, state, self._parts.meter(state.early_stopping))
         if self._watching_overfit and (lost := overfitting(self._state)):
             self._watching_overfit = False
             warn(lost)
@@ -338,11 +342,13 @@ class FPD:
         )
         self._step = Step(self._parts, self._settings, self._reference)
         self._audit = Audit(self._parts, self._state, self._settings.max_points)
+        self._flat = FlatObjectives(self._parts, self._state)
         self._stop_reason = None
         if self._log:
             self._log.close(draw=False)
 
-    def _export(self, archive: Archive, feasible: bool = True) -> Front:
+    @without_autocast()
+    def _export(self, archive: Archive, held_out: bool = False, feasible: bool = True) -> Front:
         function, outputs = self._parts.function, self._outputs
         if feasible and not archive.feasible:
             if self._state.result.feasible:
@@ -359,7 +365,11 @@ class FPD:
             points,
             points.new_tensor(outputs.signs * archive.values, dtype=function.dtype),
             function.names,
-            maximize=outputs.maximize,
+            maximize=outputs.maximize + outputs.higher,
+            metrics={
+                name: points.new_tensor(part, dtype=function.dtype)
+                for name, part in self._parts.meter(held_out)(archive).items()
+            },
             constraints={
                 name: points.new_tensor(part, dtype=function.dtype)
                 for name, part in outputs.constraints.by_name(archive.constraints).items()
@@ -391,6 +401,8 @@ class FPD_NMT(FPD):
             front. Without ``validation``, 15 % of the rows are held out.
         batch_size: Train on minibatches of this many rows of the tensors in ``data``. With
             ``early_stopping`` a size is chosen unless you give one.
+        resample: ``resample(model)`` returns new data of the same form, on which scouts then train.
+            It gets the model with a member's weights, or x. Members are still scored on ``data``.
         bounds: ``(lower, upper)``, each None, a scalar or ``[n]``; or a dict of such pairs by
             parameter name.
         constraints: The outputs that are no objectives, by name, each with ``(lower, upper)``.
@@ -398,6 +410,8 @@ class FPD_NMT(FPD):
         constraint_tolerance: How far a member may miss a limit, in the output's own units: a
             number, or a dict by name.
         maximize: The names of the objectives to maximise. All values are in your own sign.
+        metrics: The names of outputs that are only measured, such as an accuracy; see
+            ``Front.metrics``. ``maximize`` may name them too.
         reference: The worst values of interest, as a sequence or a dict by name. It fixes the
             logged hypervolume and focuses the search.
         memory: The paper's M, the number of earlier fronts to remember; 0 is FPD.
@@ -436,10 +450,12 @@ class FPD_NMT(FPD):
         validation: Batches | float | None = None,
         early_stopping: bool = False,
         batch_size: int | None = None,
+        resample: Callable[..., Batches] | None = None,
         bounds: Bounds | None = None,
         constraints: ConstraintLimits | None = None,
         constraint_tolerance: Tolerance = 1e-6,
         maximize: Names | None = None,
+        metrics: Names | None = None,
         reference: PerObjective | None = None,
         memory: int = 4,
         alpha0: float = 1.0,

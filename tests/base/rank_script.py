@@ -55,6 +55,8 @@ if scenario == "work":
         **shared,
     )
     results["ring"] = ring.run(1).values
+    redrawn = FPD_NMT(model, data=regression(), resample=lambda _: regression(seed=1), **shared)
+    results["redrawn"] = redrawn.run(2).values
     torch.save(results, folder / f"results{rank}.pt")
 elif scenario == "other data":
     FPD_NMT(model, data=regression(seed=rank), **shared)

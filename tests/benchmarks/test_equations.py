@@ -16,7 +16,9 @@ def test_the_known_solution_leaves_only_the_noise(name):
         def forward(self, z):
             return task.solution(z)[:, None]
 
-    losses = task.objectives.fn(Exact())
+    losses = task.objectives.fn(Exact(), *task.data)
+    if name == "shock":  # Its solution is a quadrature.
+        assert losses.pop("residual") < 1e-10
     assert losses.pop("readings", torch.tensor(4e-4)).item() == pytest.approx(4e-4, rel=0.3)
     assert max(losses.values()) < 1e-20
 

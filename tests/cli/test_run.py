@@ -223,3 +223,16 @@ def test_a_run_that_finds_nothing_feasible_saves_the_closest_point(tmp_path, cap
     assert main(["run", "ring.py:ring", "--steps", "1", "--out", "out"]) == 2
     assert "'a=b' is 8, which misses [9, inf] by 1" in capsys.readouterr().err
     assert Front.load("out/closest.pt").points.tolist() == [[2, 2]]
+
+
+def test_metrics_are_printed_and_written_and_a_resume_keeps_them(tmp_path, capsys):
+    (tmp_path / "net.py").write_text(
+        "x0 = [3.0]\ndef f(x): return {'a': (x + 1) @ (x + 1), 'b': x @ x, 'sign': x.sign().item()}"
+    )
+    command = ["run", "net.py:f", "--steps", "1", "--out", "out"]
+    assert main([*command, "--metrics", "sign", "--maximize", "sign"]) == 0
+    assert main([*command, "--resume"]) == 0
+    front = Front.load("out/front.pt")
+    assert front.maximize == ("sign",) and "sign" in capsys.readouterr().out
+    assert torch.equal(front.metrics["sign"], front.points[:, 0].sign())
+    assert (tmp_path / "out/front.html").exists()

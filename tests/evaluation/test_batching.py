@@ -77,7 +77,7 @@ def test_rows_that_fit_are_measured_at_once(second, kind):
 @pytest.mark.parametrize("second", [gap, labelled])
 @pytest.mark.parametrize("early", [False, True])
 def test_otherwise_undefined_batches_are_skipped_with_a_warning(second, early, monkeypatch):
-    monkeypatch.setattr(batching, "_MOST_WORK", 0)
+    monkeypatch.setattr(batching, "MOST_WORK", 0)
     module, source = objectives(second), DataLoader(TensorDataset(*rows()), 16)
     options = {"validation": source, "early_stopping": True} if early else {}
     with pytest.warns(UserWarning, match=r"\['second'\] depend on how .* skip 5 of 8 batches"):

@@ -155,3 +155,22 @@ def test_a_run_on_a_long_loader_ends_on_its_budget_without_idle_steps(budget, mo
     optimizer.run(**budget, callback=reports.append)
     assert optimizer.stop_reason == next(iter(budget))
     assert len(reports) < 12
+
+
+def test_an_object_that_iterates_over_its_fields_as_a_graph_does_is_one_argument():
+    class Graph:
+        x, y = regression()
+
+        def keys(self):
+            return ["x", "y"]
+
+        def to(self, device):
+            return self
+
+        def __iter__(self):
+            return iter([("x", self.x), ("y", self.y)])
+
+    model = Objectives(
+        nn.Linear(3, 1), lambda net, graph: (net(graph.x) - graph.y).square().mean(0)
+    )
+    torch.testing.assert_close(FPD_NMT(model, data=Graph()).front.values[0], model(Graph()))

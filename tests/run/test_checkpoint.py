@@ -322,6 +322,7 @@ def test_format_3_checkpoints_still_open_and_go_on():
     optimizer.load(path := DATA / "checkpoint-3.pt")
     saved = torch.load(path, weights_only=True)
     saved["version"], saved["layout"]["left_out"], saved["settings"]["save_frozen"] = 4, {}, True
+    saved["metrics"] = {}
     assert without_clock(optimizer.state_dict()) == without_clock(saved)
     volume = optimizer.front.hypervolume(optimizer.reference)
     assert optimizer.step().hypervolume >= volume * (1 - 1e-6)

@@ -12,7 +12,7 @@ Scalar: TypeAlias = Tensor | float
 Vector: TypeAlias = Tensor | np.ndarray | Sequence[float]
 Points: TypeAlias = Vector | Sequence[Vector]
 
-ObjectiveFunction: TypeAlias = Callable[..., Tensor | Sequence[Scalar] | Mapping[str, Scalar]]
+ObjectiveFunction: TypeAlias = Callable[..., Tensor | Sequence[Scalar] | Mapping[str, object]]
 """A module or a function. It returns a tensor ``[m]``, m scalars, or m scalars by name."""
 
 

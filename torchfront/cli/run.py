@@ -26,7 +26,7 @@ _CHECKPOINT, _LAUNCH = "checkpoint.pt", ".torchrun"
 _OPTIONS = (
     *("memory", "max_points", "wave_size", "solver", "reference", "seed", "distributed"),
     *("early_stopping", "validation", "batch_size", "maximize", "constraint_tolerance"),
-    "save_frozen",
+    *("save_frozen", "metrics"),
 )
 
 
@@ -53,7 +53,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--wave-size", type=int, help="members processed together (default all)")
     add("--solver", choices=["qpth", "native"])
     add("--reference", type=float, nargs="+", metavar="WORST", help="one value per objective")
-    add("--maximize", nargs="+", metavar="NAME", help="the objectives to maximise")
+    add("--maximize", nargs="+", metavar="NAME", help="outputs that are better when higher")
+    add("--metrics", nargs="+", metavar="NAME", help="outputs that are only measured")
     add(
         "--constraint",
         action="append",
@@ -129,6 +130,8 @@ def _optimize(args: argparse.Namespace) -> int:
             members.save(folder / f"{name}.pt")
             members.to_csv(folder / f"{name}.csv")
         front.plot(folder / "front.png")
+        with suppress(ImportError):  # Plotly is optional.
+            front.plot(folder / "front.html")
         print(front)
         print(f"Stopped: {optimizer.stop_reason}. Results are in {folder}; --resume goes on.")
         print(f"To see the run: tensorboard --logdir {shlex.quote(str(folder))}")

@@ -47,8 +47,9 @@ def resolve(target: str, n: int | None, seed: int) -> dict[str, Any]:
     # A file may have other uses for these names, so they count only in our own form.
     if isinstance(limits := read("constraints"), dict) and all(map(_is_pair, limits.values())):
         given |= {"constraints": limits, "constraint_tolerance": read("constraint_tolerance")}
-    if isinstance(names := read("maximize"), list | tuple) and all(type(x) is str for x in names):
-        given["maximize"] = names
+    for key in ("maximize", "metrics"):
+        if isinstance(names := read(key), list | tuple) and all(type(x) is str for x in names):
+            given[key] = names
     if read("early_stopping") is True:
         # In other files, and beside a loader, batch_size is a name that the file itself uses.
         size = None if is_loader(given["data"]) else read("batch_size")

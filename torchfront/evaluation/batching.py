@@ -29,7 +29,7 @@ from .backend_choice import work_of
 from .chunks import chunks_hold_at
 
 # In elements that a forward pass saves; see ``work_of``. The first is about 0.5 GB.
-_MOST_WORK, _TRIAL_WORK = 2**27, 2**22
+MOST_WORK, _TRIAL_WORK = 2**27, 2**22
 _TRIAL_BATCHES = 3
 _TOLERANCE = 1e-4
 # Members are tried again where an output is small, since a hinge or an abs() bends at zero.
@@ -168,13 +168,13 @@ def _compare(
 
 def _joined(function: Function, data: Data, member: Member, thorough: bool) -> _Comparison:
     count, one = data.epoch_size[0], work_of(function, member.point, data.first_of_training())
-    few = min(count, _TRIAL_BATCHES, _MOST_WORK // one)
+    few = min(count, _TRIAL_BATCHES, MOST_WORK // one)
     # Work beyond that of the rows alone, as in a contrastive loss, grows by their square.
     excess = max(work_of(function, member.point, data.merged(few)) - few * one, 0)
     square = excess / (few * (few - 1))
-    room = count * one + count**2 * square <= _MOST_WORK
+    room = count * one + count**2 * square <= MOST_WORK
     some = count if thorough and room else min(count, max(few, _TRIAL_WORK // one))
-    some = some if some**2 * square <= _MOST_WORK else few
+    some = some if some**2 * square <= MOST_WORK else few
     apart = _pass(function, member, islice(data.fixed_minibatches(), some)).mean
     together = _pass(function, member, [data.merged(some)]).mean
     if data.loader and not data.loader.counts_rows:
@@ -188,11 +188,16 @@ def _joined(function: Function, data: Data, member: Member, thorough: bool) -> _
 
 def _split(function: Function, data: Data, member: Member) -> _Comparison:
     first = data.first_of_training()
-    count = count_rows(first.content, "a trial")
-    parts = torch.arange(count, device="cpu").tensor_split(2)
-    halves = [Batch(take_rows(first.content, rows, count), len(rows)) for rows in parts]
-    apart, together = (_pass(function, member, batches).mean for batches in (halves, [first]))
+    apart, together = (
+        _pass(function, member, batches).mean for batches in (halves(first), [first])
+    )
     return _Comparison(_gaps(apart, together))
+
+
+def halves(batch: Batch) -> list[Batch]:
+    count = count_rows(batch.content, "a trial")
+    parts = torch.arange(count, device="cpu").tensor_split(2)
+    return [Batch(take_rows(batch.content, rows, count), len(rows)) for rows in parts]
 
 
 def draws_noise(function: Function, data: Data, member: Member) -> bool:

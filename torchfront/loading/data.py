@@ -64,6 +64,10 @@ class Data:
         data.batch_size = size if size < data._rows else None
         return data
 
+    def cut_alike(self, other: "Data", size: int) -> "Data":
+        """Return ``other`` in minibatches, which keep the order of its rows if ours do."""
+        return other.with_batch_size(size, self._in_order)
+
     def whole(self) -> "Data":
         """Undo that."""
         data = copy.copy(self)

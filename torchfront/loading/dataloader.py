@@ -20,7 +20,9 @@ def is_loader(source: Any) -> bool:
         return True
     if isinstance(source, list):  # Such as list(loader); a list of tensors is one batch.
         return bool(source) and all(isinstance(item, tuple | list | Mapping) for item in source)
-    whole = isinstance(source, tuple | Mapping | str) or is_array(source)
+    # A graph of PyTorch Geometric iterates over its named tensors.
+    record = all(callable(getattr(type(source), name, None)) for name in ("keys", "to"))
+    whole = isinstance(source, tuple | Mapping | str) or is_array(source) or record
     return isinstance(source, Iterable) and not whole
 
 

@@ -14,6 +14,7 @@ from ..base.randomness import Noise
 from ..base.trees import map_plain
 from ..loading.batch import Batch
 from ..objectives import (
+    Objectives,
     Output,
     only_row,
     require_optimizable,
@@ -132,23 +133,25 @@ class Function:
         training: bool = False,
         columns: Indices | None = None,
         role: str = "data",
+        host: bool = False,
     ) -> Iterator[None]:
         """Prepare for calls. They all draw the same numbers, those of a ``role``: F is a function.
 
         With a ``noise`` seed they draw fresh ones instead. With ``training``, a module whose
         weights are the variables is in the modes that the user set. The calls give only these
-        ``columns`` of the outputs, or else all.
+        ``columns`` of the outputs, or else all. ``host`` seeds Python's and NumPy's generators even
+        if forward leaves them alone.
         """
         self.require_autograd()
         self.columns = columns if self.outputs.constraints else None
-        users = Noise(self._device, host=self.host_noise)
+        users = Noise(self._device, host=(host := host or self.host_noise))
         swap = self._swap.open(training) if self._swap else nullcontext()
         try:
             self._rewind = _nothing
             if noise is None:  # Nothing may train on a draw that scores members.
                 self._rewind = self._draw("training" if training else role).apply
             else:
-                Noise(self._device, noise, self.host_noise).apply()
+                Noise(self._device, noise, host).apply()
             with swap, torch.enable_grad(), self._compiler_settings():
                 yield
         finally:
@@ -210,21 +213,37 @@ class Function:
             return output.index_select(-1, as_index(self.columns, output.device))
         return [output[j] for j in self.columns]
 
+    def metrics(self, variables: Sequence[Tensor], batch: Batch) -> dict[str, Any]:
+        """Return the metrics as the objectives give them."""
+        return self.outputs.read_metrics(self._single(self._objectives, variables, batch))
+
+    def lend(self, use: Callable[[Any], Any], variables: Sequence[Tensor]) -> Any:
+        """Call ``use`` on the user's model with these weights, or else on x."""
+        model: Any = variables[0]
+        if self._swap and self.layout:
+            self._swap.bind(variables)
+            model = self.module.model if isinstance(self.module, Objectives) else self.module
+        with users_autocast():
+            return use(model)
+
     def _evaluate(
         self, call: Callable[..., Any], variables: Sequence[Tensor], batch: Batch
     ) -> Output:
+        return self._chosen(self.outputs.read(self._single(call, variables, batch), variables[0]))
+
+    def _single(self, call: Callable[..., Any], variables: Sequence[Tensor], batch: Batch) -> Any:
+        """Return the answer for one point. The first one shows what the outputs are."""
         if self._rows_only:
-            output = only_row(self._answer(call, [variables[0][None]], batch))
+            answer = only_row(self._answer(call, [variables[0][None]], batch))
         else:
-            output = self._answer(call, variables, batch)
-        if not self.names:
-            self.outputs.learn(output)
+            answer = self._answer(call, variables, batch)
+        if not self.outputs.learnt:
+            self.outputs.learn(answer)
             if not self._scoring:
-                row = self.outputs.read(output, variables[0]) if self.names else []
-                self.dtype = require_optimizable(
-                    row[: len(self.names)], bool(self.outputs.constraints)
-                )
-        return self._chosen(self.outputs.read(output, variables[0]))
+                row = self.outputs.read(answer, variables[0]) if self.names else []
+                others = bool(self.outputs.constraints), bool(self.outputs.metrics)
+                self.dtype = require_optimizable(row[: len(self.names)], *others)
+        return answer
 
     def _answer(self, call: Callable[..., Any], variables: Sequence[Tensor], batch: Batch) -> Any:
         args, kwargs = (

@@ -1,4 +1,4 @@
-"""What the user's outputs stand for: objectives to minimise or to maximise, and constraints.
+"""What the user's outputs stand for: objectives to minimise or to maximise, constraints, metrics.
 
 Inside the package every objective is minimised, and an answer is one row: the m objectives, then
 the c elements of the constraints.
@@ -35,14 +35,19 @@ class Outputs:
         maximize: str | Iterable[str] | None = None,
         limits: Mapping[str, Any] | None = None,
         tolerance: Any = DEFAULT_TOLERANCE,
-        optional: bool = False,
+        metrics: str | Iterable[str] | None = None,
+        optional: Iterable[str] = (),
     ) -> None:
-        """With ``optional``, names that the answers lack are passed over."""
+        """The ``optional`` names are passed over if the answers lack them."""
         if not isinstance(limits, Mapping | None):
             raise TypeError(f"constraints must be a dict of (lower, upper) by name, got {limits!r}")
         self._limits = {str(name): pair for name, pair in (limits or {}).items()}
-        self._tolerance, self._optional = tolerance, optional
+        self._tolerance, self._optional = tolerance, set(optional)
         self.maximize = read_names(maximize, "maximize")
+        self.metrics = tuple(dict.fromkeys(read_names(metrics, "metrics")))
+        self.higher: tuple[str, ...] = ()
+        """The metrics that ``maximize`` named. It then keeps only objectives."""
+        self.learnt = False
         self.names: tuple[str, ...] = ()
         """Of the objectives. Like the constraints, they are learnt from the first answer."""
         self.constraints = Constraints()
@@ -82,26 +87,41 @@ class Outputs:
         }
 
     def learn(self, answer: Any) -> None:
-        self._all = objective_names(answer)
-        for label, asked in (("maximize", self.maximize), ("constraints", self._limits)):
-            if not self._optional and (unknown := [x for x in asked if x not in self._all]):
+        known = objective_names(answer)
+        asked = {"maximize": self.maximize, "constraints": self._limits, "metrics": self.metrics}
+        for label, names in asked.items():
+            if unknown := [x for x in names if x not in known and x not in self._optional]:
                 raise ValueError(
-                    f"{label} names the unknown outputs {unknown}; there are {list(self._all)}"
+                    f"{label} names the unknown outputs {unknown}; there are {list(known)}"
                 )
-        if both := [name for name in self.maximize if name in self._limits]:
-            raise ValueError(f"{both} cannot be both maximised and constraints; return them twice")
+        for role, names in (("maximised", self.maximize), ("metrics", self.metrics)):
+            if both := [name for name in names if name in self._limits]:
+                raise ValueError(f"{both} cannot be both {role} and constraints; return them twice")
+        self.metrics = tuple(name for name in known if name in self.metrics)
+        self._all = tuple(name for name in known if name not in self.metrics)
         limited = [name for name in self._all if name in self._limits]
-        by_name = self._by_name(answer) if limited else {}
+        by_name = _by_name(answer) if limited else {}
         shapes = {name: tuple(_real(by_name[name], name).shape) for name in limited}
         self.constraints = Constraints.parse(self._limits, self._tolerance, shapes)
         self.names = tuple(name for name in self._all if name not in shapes)
+        self.higher = tuple(name for name in self.metrics if name in self.maximize)
         self.maximize = tuple(name for name in self.names if name in self.maximize)
+        self.learnt = True
+
+    def read_metrics(self, answer: Any) -> dict[str, Any]:
+        by_name = _by_name(answer)
+        if missing := [name for name in self.metrics if name not in by_name]:
+            raise ValueError(f"the outputs lack the metrics {missing} in eval mode")
+        return {name: by_name[name] for name in self.metrics}
 
     def read(self, answer: Any, like: Tensor, count: int | None = None) -> Output:
         """Return the row for one point, or the columns for a batch of ``count`` points."""
         lead, parts = () if count is None else (count,), []
-        if shapes := self.constraints.shapes:
-            answer = self._by_name(answer)
+        if (shapes := self.constraints.shapes) or self.metrics:
+            # A training step may leave the metrics out.
+            answer = {name: x for name, x in _by_name(answer).items() if name not in self.metrics}
+            if answer.keys() != set(self._all):
+                raise ValueError(f"the outputs changed from {list(self._all)} to {list(answer)}")
             for name, shape in shapes.items():
                 if (part := _real(answer.pop(name), name)).shape != lead + shape:
                     raise ValueError(
@@ -121,15 +141,12 @@ class Outputs:
             return torch.cat([as_vector(output), *parts], dim=-1)
         return [*output, *(x for part in parts for x in part.unbind(-1))] if parts else output
 
-    def _by_name(self, answer: Any) -> dict[str, Any]:
-        if isinstance(answer, Mapping):
-            by_name = {str(key): value for key, value in answer.items()}
-        else:
-            items = answer.unbind(-1) if isinstance(answer, Tensor) else answer
-            by_name = dict(zip(objective_names(items), items, strict=True))
-        if by_name.keys() != set(self._all):
-            raise ValueError(f"the outputs changed from {list(self._all)} to {list(by_name)}")
-        return by_name
+
+def _by_name(answer: Any) -> dict[str, Any]:
+    if isinstance(answer, Mapping):
+        return {str(key): value for key, value in answer.items()}
+    items = torch.atleast_1d(answer).unbind(-1) if isinstance(answer, Tensor) else answer
+    return dict(zip(objective_names(items), items, strict=True))
 
 
 def _short(side: Floats) -> Any:

@@ -65,6 +65,8 @@ def best(
 
 def _contenders(values: Floats) -> tuple[Indices, Floats]:
     """Return the finite, nondominated rows, and their values mapped to [0, 1]."""
+    if values.shape[1] == 0:
+        raise ValueError("this front has only metrics; choose a member with best()")
     rows = np.flatnonzero(np.isfinite(values).all(1))
     if len(rows) == 0:
         raise ValueError("no member has finite values")

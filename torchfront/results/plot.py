@@ -24,6 +24,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "training front": {"color": "tab:gray", "marker": "x", "zorder": 2},
     "validation front": {"color": "tab:red", "marker": "o", "zorder": 4},
 }
+_STYLES["knee"] = _STYLES["marked"]
 # A name is text, whatever dollar signs it holds and whatever the user's rcParams say.
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 

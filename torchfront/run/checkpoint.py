@@ -56,6 +56,7 @@ def encode(state: State, function: Function, settings: Settings) -> dict[str, An
         "names": list(function.names),
         "settings": settings.describe(),
         "roles": function.outputs.describe(),
+        "metrics": {name: name in function.outputs.higher for name in function.outputs.metrics},
         "layout": function.layout and function.layout.encode(),
         "step": state.step,
         "evaluations": float(state.evaluations),
@@ -155,6 +156,9 @@ def saved_settings(path: PathLike) -> dict[str, Any]:
     require_format(content, _FORMAT, _VERSION, str(path))
     with decoding(str(path)):
         settings = {**content["settings"], **content.get("roles", {})}
+        if metrics := content.get("metrics"):
+            higher = [name for name in metrics if metrics[name]]
+            settings |= {"metrics": list(metrics), "maximize": settings["maximize"] + higher}
         del settings["solver"]  # The machine that resumes may lack qpth.
         if isinstance(settings["sigma"], str):
             del settings["sigma"]

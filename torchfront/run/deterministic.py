@@ -14,10 +14,9 @@ from ..search.deterministic.formation import Formation
 from ..search.deterministic.launches import Launcher
 from ..search.deterministic.pilot import Pilot
 from ..search.deterministic.planner import Planner
-from ..search.scouts.lbfgs import Lbfgs
 from ..search.scouts.sweep import Sweep
 from .parts import Parts
-from .searches import Search, after_pilot, pilot_is_due, scouts_for
+from .searches import Search, after_pilot, lbfgs_for, pilot_is_due, scouts_for
 from .state import State
 
 
@@ -26,13 +25,12 @@ class DeterministicSearch(Search):
         super().__init__(settings, reference)
         function, box, budget, scouts = parts.function, parts.box, parts.budget, scouts_for(parts)
         gradients = Gradients(function, parts.choice.backend, box)
-        batch = parts.data.first()
-        sweep = Sweep(gradients, batch, box, budget, parts.ranks)
+        sweep = Sweep(gradients, parts.data.first(), box, budget, parts.ranks, parts.redraw)
         self._pilot = Pilot(scouts, budget)
         self._constrained = bool(function.outputs.constraints)
         self._widens = box.is_closed and function.layout is None
-        lbfgs = Lbfgs(gradients, batch, box, budget)
-        deep = DeepScout(lbfgs, function.layout is not None, budget, parts.ranks)
+        lbfgs, on_weights = lbfgs_for(parts, gradients), function.layout is not None
+        deep = DeepScout(lbfgs, on_weights, budget, parts.ranks)
         self._planner = Planner(
             scouts,
             None if self._constrained else deep,

@@ -35,7 +35,9 @@ class Feasibility:
         self._project = Projection(self._evaluator, self._box, self._budget)
         self._scouts = None if parts.data.in_batches else scouts_for(parts)
         gradients = Gradients(function, parts.choice.backend, self._box, with_constraints=True)
-        self._sweep = Sweep(gradients, parts.data.first(), self._box, self._budget, parts.ranks)
+        self._sweep = Sweep(
+            gradients, parts.data.first(), self._box, self._budget, parts.ranks, parts.redraw
+        )
         self._count = 1 if function.layout else _MANY if parts.choice.vectorized else _FEW
 
     def __call__(self, state: State, rng: np.random.Generator) -> State:

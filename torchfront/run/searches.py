@@ -12,6 +12,7 @@ from ..search.scouts.constrained import Constrained
 from ..search.scouts.full_batch import FullBatch
 from ..search.scouts.lbfgs import Lbfgs
 from ..search.scouts.protocol import Scouts
+from ..search.scouts.redrawn import Redrawn
 from ..sets.region import Region
 from .parts import Parts
 from .state import State
@@ -76,12 +77,18 @@ class NoSearch(Search):
 
 
 def scouts_for(parts: Parts) -> Scouts:
-    data, box, budget = parts.data, parts.box, parts.budget
+    box, budget = parts.box, parts.budget
     gradients = Gradients(parts.function, parts.choice.backend, box, with_constraints=True)
-    lbfgs = Lbfgs(gradients, data.first(), box, budget)
+    lbfgs = lbfgs_for(parts, gradients)
     if gradients.constraints:
         return Constrained(lbfgs, parts.evaluator, box, budget, parts.ranks)
     return FullBatch(lbfgs, parts.choice, box, budget, parts.ranks)
+
+
+def lbfgs_for(parts: Parts, gradients: Gradients) -> Lbfgs:
+    if parts.redraw:
+        return Redrawn(gradients, parts.redraw, parts.evaluator, parts.box, parts.budget)
+    return Lbfgs(gradients, parts.data.first(), parts.box, parts.budget)
 
 
 def pilot_is_due(pilot: Pilot, state: State) -> bool:

@@ -25,7 +25,7 @@ _CLOSER = 0.999
 class Step:
     def __init__(self, parts: Parts, settings: Settings, reference: Floats | None) -> None:
         self._data, self._validator, self._budget = parts.data, parts.validator, parts.budget
-        self._max_points = settings.max_points
+        self._max_points, self._redraw = settings.max_points, parts.redraw
         self._held_out = parts.validation[0] if parts.validation else None
         kind = EarlyStopped if settings.early_stopping else Stochastic
         self._iterate = (kind if parts.stochastic else Exact)(parts, settings, reference)
@@ -33,6 +33,8 @@ class Step:
 
     def __call__(self, last: State) -> tuple[State, StepReport]:
         began = time.perf_counter()
+        if self._redraw:
+            self._redraw.begin(last.seed, last.step)
         # Workers start anew with each step, so that a resumed run sees the same augmentation.
         seed = hash((last.seed, last.step)) % 2**31
         with (

@@ -12,8 +12,10 @@ import numpy as np
 
 from ..base.arrays import Floats
 from ..base.warn import warn
+from ..evaluation.meter import Meter
 from ..models.outputs import Outputs
 from ..report import StepReport
+from ..results.choice import knee
 from ..search.stochastic.steps import Rates
 from .events import EventFile
 from .state import Indicator, State
@@ -21,7 +23,7 @@ from .state import Indicator, State
 if TYPE_CHECKING:
     from ..results.series import Series
 
-_DRAWING_SHARE = 0.085
+_DRAWING_SHARE, _MEASURING_SHARE = 0.085, 0.1
 _FIRST_DRAWING_SECONDS = 0.5  # A guess that includes loading matplotlib.
 # A front moves most at first, when there is no time to draw it. So a step waits for its picture if
 # it is this many times the last that did.
@@ -59,6 +61,19 @@ class Snapshot(NamedTuple):
         return cls(sets, state.result_values, state.indicator, rates, together)
 
 
+def _metrics(state: State, meter: Meter) -> dict[str, float]:
+    result, scalars = state.result, dict[str, float]()
+    at = knee(result.values, state.loss_weights)
+    for name, values in meter(result).items():
+        found = {
+            "highest": np.fmax.reduce(values),
+            "lowest": np.fmin.reduce(values),
+            "knee": values[at],
+        }
+        scalars |= {f"metrics/{name}/{key}": x for key, x in found.items() if not np.isnan(x)}
+    return scalars
+
+
 class TensorBoardLog:
     def __init__(
         self, folder: str | os.PathLike[str], outputs: Outputs, settings: dict[str, Any]
@@ -71,9 +86,11 @@ class TensorBoardLog:
         self._last_to_wait, self._described = 0, False
         self._began = time.perf_counter()
         self._drawing_total, self._drawing_last = 0.0, _FIRST_DRAWING_SECONDS
-        self._retry_at = -math.inf
+        self._retry_at, self._measuring_total = -math.inf, 0.0
+        self._unmeasured: tuple[State, Meter] | None = None
 
-    def log(self, report: StepReport, snapshot: Snapshot) -> None:
+    def log(self, report: StepReport, state: State, meter: Meter) -> None:
+        snapshot = Snapshot.of(state)
         if not report.violation:
             self._queue(report.step, snapshot)
         if self._file is None and time.perf_counter() < self._retry_at:
@@ -83,13 +100,27 @@ class TensorBoardLog:
             allowance = _DRAWING_SHARE * (time.perf_counter() - self._began)
             while self._undrawn and self._drawing_total + self._drawing_last <= allowance:
                 self._draw(*self._undrawn.pop(0))
+        if self._outputs.metrics and not report.violation:
+            self._unmeasured = state, meter
+            if self._measuring_total <= _MEASURING_SHARE * (time.perf_counter() - self._began):
+                self._measure()
 
     def close(self, draw: bool = True) -> None:
         """Draw the last front if it has not been drawn, and let go of the file."""
+        if draw:
+            self._measure()
         with self._guarded():
             if draw and self._file and self._undrawn:
                 self._draw(*self._undrawn[-1])
-        self._file, self._undrawn, self._last_to_wait = None, [], 0
+        self._file, self._undrawn, self._last_to_wait, self._unmeasured = None, [], 0, None
+
+    def _measure(self) -> None:
+        waiting, self._unmeasured = self._unmeasured, None
+        if waiting and self._file:
+            began, scalars = time.perf_counter(), _metrics(*waiting)
+            self._measuring_total += time.perf_counter() - began
+            with self._guarded():
+                self._file.scalars(waiting[0].step, scalars)
 
     def _queue(self, step: int, snapshot: Snapshot) -> None:
         """Keep the latest step, and ever fewer of those before it."""

@@ -1,5 +1,6 @@
 """The stochastic scouts of a run: putting them together, and their pilot."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -38,9 +39,11 @@ class Trainer:
             if function.layout and any(len(shape) > 1 for shape in function.layout.shapes):
                 self.judging = HELD_OUT  # Only a network's matrices have room to overfit.
         costs = Costs(function, data, parts.choice.work, validation, box.lower)
-        wanted = settings.evaluator == "vmap" or (settings.evaluator == "auto" and costs.light)
-        vectorized = wanted and trains_under_vmap(function, parts.start, data.first_of_training())
-        scout = Scout(function, data, costs, self._judge, box, budget, vectorized)
+        vmap_from = {"auto": costs.vmap_from, "vmap": 2}.get(settings.evaluator, math.inf)
+        may_meet = vmap_from <= len(function.names)  # No wave has more scouts than that.
+        if not (may_meet and trains_under_vmap(function, parts.start, data.first_of_training())):
+            vmap_from = math.inf
+        scout = Scout(function, data, costs, self._judge, box, budget, vmap_from, parts.redraw)
         span_steps = SpanSteps(function, costs.sample, box, budget, settings)
         self.dispatcher = Dispatcher(scout, span_steps, costs, budget, parts.ranks)
 

@@ -5,6 +5,7 @@ from copy import copy
 from functools import partial
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from ..base.box import Box
@@ -24,8 +25,9 @@ from ..run.parts import Parts
 from ..run.state import State
 from ..sets.member import Member
 from .behaviour import observe
-from .checks import require_clean_forward, require_gradients, warn_unless_repeatable
+from .checks import require_clean_forward, warn_unless_repeatable
 from .first_state import first_state
+from .gradients import require_gradients
 from .sources import Sources
 from .start import Start, read_start
 from .training import choose_training, gradient_traits
@@ -78,7 +80,7 @@ def assemble(
         function.adopt(function.layout.leaving_out_frozen(function.module, function.written))
     box.require_inside(start.points, "the start")
     batch = data.first_of_training() if stochastic else data.first()
-    require_gradients(function, point, batch, box, training=stochastic)
+    flat = require_gradients(function, point, batch, box, training=stochastic)
 
     setting = settings.evaluator
     choice = choose_backend(function, point, data.first(), box, setting, values_only=stochastic)
@@ -93,10 +95,15 @@ def assemble(
                 choice.vectorized or (stochastic and setting == "auto"),
             )
     budget = Budget(ranks)
-    parts = Parts(
-        function, box, point, ranks, budget, data, choice, validation, seed, stochastic, repeatable
-    )
-    return parts, first_state(parts, start, values, settings)
+    findings = stochastic, repeatable, flat, sources.resample
+    parts = Parts(function, box, point, ranks, budget, data, choice, validation, seed, *findings)
+    state = first_state(parts, start, values, settings)
+    first = state.result_rows(np.arange(1)).members
+    if parts.redraw:
+        parts.redraw.require_usable(first[0])
+    if outputs.metrics:  # A fault in one shows now, and not when the run is over.
+        parts.meter(state.early_stopping).measure(first, strict=True)
+    return parts, state
 
 
 def _box_around(start: Start, bounds: Any) -> Box:

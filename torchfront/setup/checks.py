@@ -7,12 +7,10 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from ..base.box import Box
 from ..base.precision import HALF, HALF_ADVICE
 from ..base.trees import map_plain
 from ..base.warn import warn
 from ..evaluation.measuring import UNREPEATABLE
-from ..loading.batch import Batch
 from ..loading.data import Data
 from ..models.backends import Loop
 from ..models.function import Function
@@ -111,27 +109,3 @@ def warn_unless_repeatable(function: Function, point: Tensor, data: Data) -> boo
         return same
     warn(f"{UNREPEATABLE}; a checkpoint will not load either")
     return same
-
-
-def require_gradients(
-    function: Function, point: Tensor, batch: Batch, box: Box, training: bool
-) -> None:
-    """Refuse an objective that changes with the variables but has no gradient.
-
-    A constant objective has none either, so a second point tells the two apart.
-    """
-    loop = Loop(function)
-    with function.open(training=training, columns=(sample := function.outputs.sample)):
-        flat = (loop.jacobians(point[None], batch.copy())[0] == 0).all(1)
-        if not flat.any():
-            return
-        pair = torch.stack([point, box.nearby(point, share=0.25)])
-        flat &= (loop.jacobians(pair[1:], batch.copy())[0] == 0).all(1)
-        values = torch.cat([loop.values(row[None], batch.copy()) for row in pair])
-    for j in (flat & (values[0] != values[1]) & values.isfinite().all(0)).nonzero()[:, 0].tolist():
-        kind = "objective" if j < len(function.names) else "the constraint"
-        raise ValueError(
-            f"{kind} {function.outputs.labels[sample[j]]!r} is cut off from the autograd graph: "
-            "it changes with the variables but has no gradient; look for detach(), item(), "
-            "no_grad(), NumPy or argmax on its way"
-        )

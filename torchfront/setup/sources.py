@@ -38,7 +38,17 @@ def validation_share(validation: Any) -> Any:
 
 
 class Sources:
-    def __init__(self, data: Any, validation: Any, settings: Settings, ranks: Ranks) -> None:
+    def __init__(
+        self, data: Any, validation: Any, resample: Any, settings: Settings, ranks: Ranks
+    ) -> None:
+        if resample is not None:
+            if not callable(resample):
+                raise TypeError(f"resample must be a function of the model, got {resample!r}")
+            if data is None:
+                raise ValueError("resample needs data=, on which members are compared")
+            if settings.search is None:
+                raise ValueError("resample is for the scouts, but search=None sends none")
+        self.resample = resample
         if settings.early_stopping and data is None:
             raise ValueError(
                 "early_stopping needs data=: it trains on some rows and judges members on others"

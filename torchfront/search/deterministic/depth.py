@@ -20,6 +20,7 @@ from ..aim import Aim
 from ..scouts.curvature import Curvature
 from ..scouts.dense import Dense
 from ..scouts.lbfgs import Lbfgs, LbfgsRun
+from ..scouts.redrawn import Redrawn
 
 # Beyond this many variables, a pass over the full matrix costs many evaluations; L-BFGS takes over.
 _DENSE_VARIABLES, _PAIRS = 4096, 100
@@ -28,10 +29,11 @@ _DENSE_VARIABLES, _PAIRS = 4096, 100
 _FALLEN, _FAR_FALLEN = 0.04, 1e-4
 # After this many evaluations a trial costs little, and a network may be stuck for want of one.
 _PATIENCE = 6000
-# The rounds between two changes of the weights.
-_LEG = 50
-# It is not judged on its first legs, in which it is still learning the curvature.
-_FIRST_LEGS = 3
+# The rounds between two changes of the weights, and between two draws of any redrawn data.
+_LEG, _REDRAWN_LEG = 50, 100
+# It is not judged on its first legs, in which it is still learning the curvature. Redrawn points
+# must first find a shock or a peak.
+_FIRST_LEGS, _FIRST_REDRAWN_LEGS = 3, 12
 # A weight moves by at most the first factor at a time, and by the second in all.
 _NUDGE, _MOST_TILT = 2, 30
 # A loss that keeps this share over half the way is at its floor, such as the noise in data. The
@@ -61,6 +63,8 @@ class Depth:
     """The run's evaluations after its last leg."""
     point: Tensor
     curvature: list[Tensor]
+    redrawn: bool = False
+    """Whether each leg has new data. The path then has the least values at the legs' starts."""
 
     @property
     def weights(self) -> Floats:
@@ -68,7 +72,8 @@ class Depth:
 
     @property
     def falling(self) -> bool:
-        if len(self.path) <= _FIRST_LEGS and not self.settled:
+        first_legs = _FIRST_REDRAWN_LEGS if self.redrawn else _FIRST_LEGS
+        if len(self.path) <= first_legs and not self.settled:
             return True
         return _fall(self.path[(len(self.path) - 1) // 2], self.path[-1]) > _FALLING
 
@@ -80,6 +85,8 @@ class Depth:
 class DeepScout:
     def __init__(self, lbfgs: Lbfgs, on_weights: bool, budget: Budget, ranks: Ranks) -> None:
         self._lbfgs, self._on_weights, self._budget, self._ranks = lbfgs, on_weights, budget, ranks
+        self._redrawn = isinstance(lbfgs, Redrawn)
+        self._rounds = _REDRAWN_LEG if self._redrawn else _LEG
 
     def start(self, members: Indices, pool: Pool, region: Region, nadir: Floats) -> Depth | None:
         """Start if the objectives are losses, and some member has brought them all far down."""
@@ -88,11 +95,13 @@ class DeepScout:
             return None
         shares = pool.values[members] / sizes
         fallen = shares.max(1).min() < (_FALLEN if self._on_weights else _FAR_FALLEN)
-        if not (fallen or (self._on_weights and self._budget.used > _PATIENCE)):
+        # On redrawn data the other scouts, which forget their curvature, may never get that far.
+        due = self._redrawn or self._budget.used > _PATIENCE
+        if not (fallen or (self._on_weights and due)):
             return None
         best = members[[shares.sum(1).argmin()]]
-        tilts = np.ones_like(sizes)
-        return Depth(sizes, tilts, pool.values[best], False, False, 0.0, pool.points[best], [])
+        tilts, values, point = np.ones_like(sizes), pool.values[best], pool.points[best]
+        return Depth(sizes, tilts, values, False, False, 0.0, point, [], self._redrawn)
 
     def extend(
         self, depth: Depth, candidates: Indices, pool: Pool, region: Region, others: float
@@ -105,7 +114,8 @@ class DeepScout:
         if not (depth.falling or budget.used >= 2 * depth.used):
             return depth, candidates
         sums = pool.values[candidates] @ depth.weights
-        if sums.min() < depth.path[-1] @ depth.weights:
+        # A member may be lucky on the points that score it, and still miss a shock between them.
+        if sums.min() < depth.path[-1] @ depth.weights and not self._redrawn:
             depth = replace(depth, point=pool.points[candidates[[sums.argmin()]]])
         end = budget.used + min(others * _SHARE / (1 - _SHARE), budget.used)
         while budget.left >= 2 * GRADIENT_COST and not budget.exhausted:
@@ -118,12 +128,12 @@ class DeepScout:
 
     def _leg(self, depth: Depth) -> LbfgsRun:
         point, known, aim = depth.point, depth.curvature, Aim.weighted(depth.weights[None])
-        allowance = min(GRADIENT_COST * _LEG, self._budget.left)
+        allowance = min(GRADIENT_COST * self._rounds, self._budget.left)
 
         def work() -> LbfgsRun:
             curvature: Curvature | Dense
             if point.shape[1] <= _DENSE_VARIABLES:
-                curvature = Dense(known[0] if known else None, point, _LEG)
+                curvature = Dense(known[0] if known else None, point, self._rounds)
             elif known:
                 curvature = Curvature(*map(torch.clone, known))
             else:
@@ -136,19 +146,23 @@ class DeepScout:
 
     def _after(self, depth: Depth, run: LbfgsRun) -> Depth:
         """Record a leg, and move the weights towards those that give each loss an equal part."""
-        (values,), tilts = run.path[-1], depth.tilts
-        if (values > 0).all():
+        # A leg overfits its draw, so only its start tells how large the losses are on such points.
+        (values,), tilts = run.path[0 if self._redrawn else -1], depth.tilts
+        if (values > 0).all() and (depth.fell_together or not self._redrawn):
             parts = depth.weights * values
             tilts = tilts * (parts.max() / parts).clip(max=_NUDGE)
             then = depth.path[len(depth.path) // 2]
             floored = values[j := parts.argmax()] > _LEVEL * then[j] and depth.fell_together
             tilts = (tilts / tilts.min()).clip(max=_MOST_TILT_AT_FLOOR if floored else _MOST_TILT)
+        if self._redrawn and len(depth.path) > 1:
+            values = np.fmin(values, depth.path[-1])
         worst = float((values / depth.sizes).max())
         together = depth.fell_together or (self._on_weights and worst < _FAR_FALLEN)
         together |= worst < _FALLEN and _fall(depth.path[0], values) > _TOGETHER
         path, used = np.vstack([depth.path, values]), float(self._budget.used)
-        settled = len(run.path) < _LEG / 2
-        depth = Depth(depth.sizes, tilts, path, together, settled, used, run.ends, run.curvature)
+        settled = len(run.path) < self._rounds / 2
+        ended = run.ends, run.curvature, self._redrawn
+        depth = Depth(depth.sizes, tilts, path, together, settled, used, *ended)
         # On a real trade-off, the matrix is not worth its place in every checkpoint.
         return depth if together or depth.falling else replace(depth, curvature=[])
 

@@ -15,6 +15,7 @@ from ...base.box import Box
 from ...base.budget import Budget
 from ...base.ranks import Ranks
 from ...evaluation.gradients import GRADIENT_COST, Gradients
+from ...evaluation.redraw import Redraw
 from ...loading.batch import Batch
 from ..mutation import window
 
@@ -25,10 +26,16 @@ SWEEP_COST = GRADIENT_COST * sum(samples for samples, _ in _STAGES)
 
 class Sweep:
     def __init__(
-        self, gradients: Gradients, batch: Batch, box: Box, budget: Budget, ranks: Ranks
+        self,
+        gradients: Gradients,
+        batch: Batch,
+        box: Box,
+        budget: Budget,
+        ranks: Ranks,
+        redraw: Redraw | None = None,
     ) -> None:
         self._gradients, self._batch, self._box = gradients, batch, box
-        self._budget, self._ranks = budget, ranks
+        self._budget, self._ranks, self._redraw = budget, ranks, redraw
 
     def __call__(self, points: Tensor, pinned: Mask, weights: Floats, seed: int) -> Tensor:
         """Minimise ``weights · F`` from ``points [S, n]``, holding the ``pinned`` variables."""
@@ -44,6 +51,7 @@ class Sweep:
         self, points: Tensor, pinned: Mask, weights: Floats, seed: int
     ) -> tuple[Tensor, int]:
         rng, box, cost = np.random.default_rng(seed), self._box, 0
+        batch = self._redraw.batch(points) if self._redraw else self._batch
         held = torch.from_numpy(pinned).to(points.device)
         lower, upper = (torch.where(held, points, side) for side in window(points, box))
         for samples, zoom in _STAGES:
@@ -53,7 +61,7 @@ class Sweep:
             order = as_index(rng.permuted(grid, axis=0), points.device)
             trials = box.clamp(lower.lerp(upper, order.to(points.dtype) / (samples - 1)))
             with self._gradients.open():
-                gradients = self._gradients.of_one_sum(trials.flatten(0, 1), self._batch, weights)
+                gradients = self._gradients.of_one_sum(trials.flatten(0, 1), batch, weights)
             gradients = gradients.nan_to_num_(0, 0, 0).view_as(trials)
             slopes = torch.empty_like(trials).scatter_(0, order.expand_as(trials), gradients)
             points = lower.lerp(upper, _lowest(slopes) / (samples - 1))

@@ -12,6 +12,7 @@ from ...base.arrays import Floats, to_host
 from ...base.box import Box
 from ...base.budget import Budget
 from ...evaluation.evaluator import Evaluator
+from ...evaluation.redraw import Redraw
 from ...loading.batch import Batch
 from ...loading.data import Data
 from ...models.function import Function
@@ -64,16 +65,20 @@ class Scout:
         judge: Evaluator,
         box: Box,
         budget: Budget,
-        vectorized: bool,
+        vmap_from: float,
+        redraw: Redraw | None,
     ) -> None:
-        """It trains on ``data``, under vmap if ``vectorized``, and the ``judge`` scores checks."""
+        """It trains on ``data``, or on a new draw in each stretch, and the ``judge`` scores it.
+
+        Teams of ``vmap_from`` scouts or more run under vmap.
+        """
         self._function, self._data, self._costs, self._judge = function, data, costs, judge
         self._box, self._budget, self._refit = box, budget, Refit(function, data)
         self._secant, self._tables = (
             Secant(function, costs.sample, box, budget),
             large_tables(function),
         )
-        self._vectorized = vectorized
+        self._vmap_from, self._redraw = vmap_from, redraw
         self._skips_undefined = False
         """Set by the first batch that leaves an output undefined. On others it changes nothing."""
 
@@ -117,7 +122,7 @@ class Scout:
         return self._judge.archive(members, self._judge.measure(members))
 
     def _team(self, launches: list[Launch]) -> list[Outcome]:
-        if self._vectorized and len(launches) > 1:
+        if len(launches) >= self._vmap_from:
             try:
                 return self._train(launches, vectorized=True)
             except RuntimeError as error:  # Some batches may take a path that vmap refuses.
@@ -137,7 +142,8 @@ class Scout:
         checks, done, count = [starts.emptied()], 0, self._costs.checks(first.steps)
         for check in range(count):
             steps, seed = first.steps * (check + 1) // count - done, first.seed + check
-            with self._data.epochs(seed) as batches, function.open(seed, training=True):
+            data = self._redraw((checks[-1] or starts).members[0]) if self._redraw else self._data
+            with data.epochs(seed) as batches, function.open(seed, training=True):
                 team = Lockstep(function, optimizer.weights, buffers, vectorized)
                 if not (taken := self._descend(team, optimizer, level, islice(batches, steps))):
                     break

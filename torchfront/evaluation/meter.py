@@ -1,0 +1,177 @@
+"""Metrics: outputs that are measured for finished members, on all rows, and never steer."""
+
+import hashlib
+import numbers
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.arrays import Floats, as_numpy
+from ..base.trees import map_plain
+from ..base.warn import warn
+from ..loading.batch import Batch
+from ..loading.columns import concatenate
+from ..loading.data import Data
+from ..models.backends import Loop
+from ..models.function import Function
+from ..sets.member import Archive, Member
+from .backend_choice import work_of
+from .batching import MOST_WORK, differ, halves
+
+_TRIAL_BATCHES = 3
+
+
+class Meter:
+    def __init__(self, function: Function, data: Data) -> None:
+        self._function, self._data = function, data
+        self._known: dict[bytes, Floats] = {}
+        self._whole: list[Batch] | None = None
+        self._warned: set[str] = set()
+
+    def __call__(self, archive: Archive) -> dict[str, Floats]:
+        """Return each metric ``[N]``. Those of the last call's members are remembered."""
+        if not (names := self._function.outputs.metrics):
+            return {}
+        keys = list(map(_key, archive.members, archive.values))
+        new = {
+            key: x for key, x in zip(keys, archive.members, strict=True) if key not in self._known
+        }
+        known = self._known | dict(zip(new, self.measure(list(new.values())), strict=True))
+        self._known = {key: known[key] for key in keys}
+        return dict(zip(names, np.array([known[key] for key in keys]).T, strict=True))
+
+    @torch.inference_mode(False)
+    def measure(self, members: Sequence[Member], strict: bool = False) -> Floats:
+        """Unless ``strict``, a metric that fails is NaN, so that the members are not lost."""
+        if not members:
+            return np.empty((0, len(self._function.outputs.metrics)))
+        if self._whole is None:
+            self._whole = self._at_once(members[0])
+        # The first goes twice, to show a metric that remembers earlier calls.
+        found = self._collect([*members, members[0]], self._whole or self._data.batches())
+        table = np.array([self._values(*one, strict) for one in found])
+        self._warn(
+            differ(table[0], table[-1]),
+            "differ between two measurements of one member; a torchmetrics object that is never "
+            "reset does that, so use its functional form",
+        )
+        if not self._whole:
+            self._require_means(members[len(members) // 2])
+        return table[:-1]
+
+    def _at_once(self, member: Member) -> list[Batch]:
+        """Return all rows as one batch, since a metric need be no mean; none if they do not fit."""
+        data = self._data
+        if not data.in_batches:
+            return [data.first()]
+        with suppress(Exception):  # The batches have other shapes, or the model one batch size.
+            if data.calls * work_of(self._function, member.point, data.first()) <= MOST_WORK:
+                whole = [data.merged(data.calls) if data.loader else data.tensors]
+                self._collect([member], whole)
+                return whole
+        return []
+
+    def _collect(
+        self, members: Sequence[Member], batches: Iterable[Batch]
+    ) -> list[tuple[dict[str, list[Any]], list[int]]]:
+        """Return, for each member, what each batch gave for each metric, and the batches' rows."""
+        function, rows = self._function, []
+        found: list[dict[str, list[Any]]] = [
+            {x: [] for x in function.outputs.metrics} for _ in members
+        ]
+        with function.open(role=self._data.role):
+            for batch in batches:
+                rows.append(batch.rows)
+                for member, parts in zip(members, found, strict=True):
+                    function.bind_buffers(member.buffers)
+                    leaves = Loop(function, function.tracked).leaves(member.point.clone())
+                    for name, part in function.metrics(leaves, batch).items():
+                        parts[name].append(_kept(part))
+        return [(parts, rows) for parts in found]
+
+    def _values(self, parts: dict[str, list[Any]], rows: list[int], strict: bool) -> Floats:
+        return np.array([self._value(name, parts[name], rows, strict) for name in parts])
+
+    def _value(self, name: str, parts: list[Any], rows: list[int], strict: bool) -> float:
+        try:
+            if isinstance(parts[0], partial):
+                return _number(_joined(parts, rows)(), name)
+            values = np.array([_number(part, name) for part in parts])
+            return float(np.average(values, weights=rows)) if len(parts) > 1 else values[0]
+        except Exception as error:
+            if strict:
+                raise
+            chosen = [x == name for x in self._function.outputs.metrics]
+            self._warn(chosen, f"failed with {type(error).__name__}: {error}, and are NaN there")
+            return np.nan
+
+    def _require_means(self, member: Member) -> None:
+        """Compare a few batches with their rows at once, or else one batch with its halves."""
+        data = self._data
+        for way in (_first_batches, _halves):
+            with suppress(Exception):
+                apart, together = way(data)
+                (many,), (one,) = (self._collect([member], x) for x in (apart, [together]))
+                self._warn(
+                    differ(self._values(*many, True), self._values(*one, True)),
+                    f"are no means over rows, and {data.label} cannot be measured at once, so they "
+                    "are only means over its batches; for true values, return "
+                    "functools.partial(metric, predictions, targets)",
+                )
+                return
+
+    def _warn(self, chosen: Iterable[bool], message: str) -> None:
+        pairs = zip(self._function.outputs.metrics, chosen, strict=True)
+        if names := [name for name, flag in pairs if flag and name not in self._warned]:
+            self._warned.update(names)
+            warn(f"the metrics {names} {message}")
+
+
+def _first_batches(data: Data) -> tuple[list[Batch], Batch]:
+    apart = list(islice(data.batches(), _TRIAL_BATCHES))
+    if data.loader:
+        return apart, data.merged(len(apart))
+    return apart, data.take(torch.arange(sum(batch.rows for batch in apart), device="cpu"))
+
+
+def _halves(data: Data) -> tuple[list[Batch], Batch]:
+    first = data.first()
+    return halves(first), first
+
+
+def _key(member: Member, values: Floats) -> bytes:
+    return hashlib.sha1(as_numpy(member.point.contiguous()).data).digest() + values.tobytes()
+
+
+def _kept(part: Any) -> Any:
+    """Let go of the graph and the device, and of weights that the next member replaces."""
+
+    def on_host(tree: Any) -> Any:
+        return map_plain(lambda tensor: tensor.detach().to("cpu", copy=True), tree)
+
+    if isinstance(part, partial):
+        return partial(part.func, *on_host(part.args), **on_host(part.keywords))
+    return on_host(part)
+
+
+def _joined(parts: list[partial[Any]], rows: list[int]) -> partial[Any]:
+    """Return the call on all rows."""
+    if len(parts) == 1:
+        return parts[0]
+    args, keywords = concatenate([(part.args, part.keywords) for part in parts], rows)
+    return partial(parts[0].func, *args, **keywords)
+
+
+def _number(value: Any, name: str) -> float:
+    if isinstance(value, Tensor | np.ndarray | np.generic) and np.prod(value.shape) == 1:
+        value = value.item()
+    if not isinstance(value, numbers.Real):
+        found = f"shape {list(value.shape)}" if hasattr(value, "shape") else type(value).__name__
+        raise TypeError(f"the metric {name!r} must be one real number, got {found}")
+    return float(value)

@@ -1,0 +1,84 @@
+"""Refusing an output that changes with the variables but has no gradient, as an accuracy does."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import islice
+
+import numpy as np
+from torch import Tensor
+
+from ..base.arrays import Indices, Mask, to_host
+from ..base.box import Box
+from ..loading.batch import Batch
+from ..models.backends import Loop
+from ..models.function import Function
+from ..run.parts import Parts
+from ..run.state import State
+
+# How far from the start the trial points lie, as shares of its own size.
+_DISTANCES = (0.25, 1.0, 4.0)
+# A minibatch may lack the rows that give an objective its gradient.
+_MOST_BATCHES, _MOST_MEMBERS = 100, 3
+
+
+def require_gradients(
+    function: Function, point: Tensor, batch: Batch, box: Box, training: bool
+) -> Indices:
+    """Return the objectives that have no gradient, but may be constants for all that was seen."""
+    loop, sample = Loop(function), function.outputs.sample
+    with function.open(training=training, columns=sample):
+        flat, changes = _flat(loop, point, [batch]), np.zeros(len(sample), dtype=bool)
+        for share in _DISTANCES:
+            if not flat.any() or (flat & changes).any():
+                break
+            with suppress(Exception):  # The objectives need not be defined there.
+                flat &= _flat(loop, other := box.nearby(point, share), [batch])
+                a, b = (to_host(loop.values(x[None], batch.copy()))[0] for x in (point, other))
+                changes |= (a != b) & np.isfinite(a + b)
+    for j in sample[flat & changes]:
+        raise _refusal(function, j)
+    return sample[flat & (sample < len(function.names))]
+
+
+class FlatObjectives:
+    """Watches those that looked constant. An exact-match rate is 0 until a model has learnt."""
+
+    def __init__(self, parts: Parts, state: State) -> None:
+        self._watched, self._start = set(parts.flat.tolist()), state.result_values[0]
+
+    def check(self, parts: Parts, state: State) -> None:
+        function, values = parts.function, state.result_values
+        for j in sorted(self._watched):
+            moved = np.unique(values[:, j], return_index=True)[1]
+            if len(moved := moved[values[moved, j] != self._start[j]]) == 0:
+                continue
+            for point, buffers in state.result_rows(moved[-_MOST_MEMBERS:]).members:
+                with parts.data.epoch(1) as epoch, function.open(1, parts.stochastic):
+                    function.bind_buffers(buffers)
+                    batches = islice(parts.data.usable(epoch), _MOST_BATCHES)
+                    if not _flat(Loop(function), point, batches, j)[0]:
+                        break
+            else:
+                raise _refusal(function, j)
+            self._watched.remove(j)
+
+
+def _flat(loop: Loop, point: Tensor, batches: Iterable[Batch], only: int | None = None) -> Mask:
+    """Mark the outputs, or the ``only`` one, whose gradient is zero on all ``batches``."""
+    flat = np.ones(1, dtype=bool)
+    for batch in batches:
+        rows = loop.jacobians(point[None], batch.copy())[0]
+        flat = flat & (to_host((rows == 0).all(1)) > 0)[slice(None) if only is None else [only]]
+        if not flat.any():
+            break
+    return flat
+
+
+def _refusal(function: Function, j: int) -> ValueError:
+    name, objective = function.outputs.labels[j], j < len(function.names)
+    return ValueError(
+        f"{'objective' if objective else 'the constraint'} {name!r} is cut off from the autograd "
+        "graph: it changes with the variables but has no gradient; look for detach(), item(), "
+        "no_grad(), NumPy or argmax on its way, or only report it, with "
+        f"metrics=[{name!r}]"
+    )
