@@ -5,7 +5,7 @@ READY := .venv/.ready
 .PHONY: demo test lint
 
 demo: $(READY)
-	$(BIN)/python examples/digits.py
+	$(BIN)/python examples/forgetting.py
 
 # Many tests start Python anew, so the source is compiled once beforehand.
 test: $(READY)

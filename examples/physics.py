@@ -2,8 +2,12 @@
 
 The equation is that of a frictionless spring, u'' + u = 0. The measurements are noisy, and come
 from a spring with friction. The front runs from trusting the one to trusting the other, so there is
-no loss weight to choose beforehand. The residual is to be driven down on the grid that we chose,
-and it is what keeps the network from fitting the noise, so this run does not stop early.
+no loss weight to choose beforehand. The residual is what keeps the network from fitting the noise,
+so this run does not stop early.
+
+Training redraws the times at which the equation is checked, so the residual that is reported, on a
+fixed grid, is not one that was fitted. A motion this smooth would do with that grid alone; a shock
+or a peak needs the redrawing.
 """
 
 import argparse
@@ -22,13 +26,17 @@ def true_motion(t: Tensor) -> Tensor:
     return torch.exp(-0.2 * t) * torch.cos(t)
 
 
-def residual(motion: Callable[[Tensor], Tensor], t: Tensor) -> Tensor:
-    """Return the mean square of u'' + u at the times `t`."""
+def misses(motion: Callable[[Tensor], Tensor], t: Tensor) -> Tensor:
+    """Return u'' + u at the times `t`."""
     t = t.clone().requires_grad_()
     u = motion(t)
     (velocity,) = torch.autograd.grad(u.sum(), t, create_graph=True)
     (acceleration,) = torch.autograd.grad(velocity.sum(), t, create_graph=True)
-    return (acceleration + u).square().mean()
+    return acceleration + u
+
+
+def residual(motion: Callable[[Tensor], Tensor], t: Tensor) -> Tensor:
+    return misses(motion, t).square().mean()
 
 
 class Spring(nn.Module):
@@ -76,9 +84,16 @@ def main(argv: Sequence[str] | None = None) -> None:
     grid, times, measured = make_data()
     model = Spring()
 
+    def resample(model: Spring) -> tuple[Tensor, Tensor, Tensor]:
+        """Draw more times where the equation is missed by more. The measurements stay."""
+        candidates = DURATION * torch.rand(2000, 1)
+        sizes = misses(model.motion, candidates).detach().abs()[:, 0]
+        return candidates[torch.multinomial(sizes + sizes.mean(), 256)], times, measured
+
     with torchfront.FPD_NMT(
         model,
         data=(grid, times, measured),
+        resample=resample,
         reference=make_reference(grid, measured),
         log_dir=args.out,
     ) as optimizer:
