@@ -1,4 +1,4 @@
-"""The knee against Adam then L-BFGS on four equations: python -m benchmarks.equations"""
+"""The knee against Adam then L-BFGS on equations: python -m benchmarks.equations"""
 
 import argparse
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from benchmarks.harness import in_processes, print_table
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.equations", description=__doc__)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--seconds", type=float, default=20.0)
+    parser.add_argument("--seconds", type=float, help="replaces every task's own budget")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--workers", type=int, default=1)
     args = parser.parse_args(argv)

@@ -3,52 +3,18 @@
 from collections.abc import Callable
 from functools import partial
 from math import pi
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from benchmarks.equations.sharp import peak, shock
+from benchmarks.equations.task import Task, misfit, on_sides, scattered, slopes
 from torchfront import Objectives
-
-
-class Task(NamedTuple):
-    objectives: Objectives
-    """The first is the residual, and the rest are conditions or measurements."""
-    solution: Callable[[Tensor], Tensor]
-    grid: Tensor
-    """Where the error is measured. No run sees these points."""
-    weights: tuple[float, float, float]
-    """What the baseline tries for the losses other than the residual."""
-
-    def error(self) -> float:
-        """Return the model's relative L2 distance from the solution."""
-        truth = self.solution(self.grid)
-        return float(
-            (self.objectives.model(self.grid).detach()[:, 0] - truth).norm() / truth.norm()
-        )
 
 
 def network(inputs: int) -> nn.Module:
     layers = nn.Linear(inputs, 20), nn.Tanh(), nn.Linear(20, 20), nn.Tanh(), nn.Linear(20, 1)
     return nn.Sequential(*layers).double()
-
-
-def slopes(u: Tensor, z: Tensor) -> tuple[Tensor, ...]:
-    return torch.autograd.grad(u.sum(), z, create_graph=True)[0].unbind(1)
-
-
-def scattered(count: int, inputs: int = 2) -> Tensor:
-    return 2 * torch.rand(count, inputs, dtype=torch.float64) - 1
-
-
-def on_sides(count: int, axis: int, sides: tuple[float, ...] = (-1, 1)) -> Tensor:
-    points = scattered(count)
-    points[:, axis] = points.new_tensor(sides).repeat(count // len(sides))
-    return points
-
-
-def misfit(model: nn.Module, z: Tensor, known: Tensor) -> Tensor:
-    return (model(z)[:, 0] - known).square().mean()
 
 
 def poisson() -> Task:
@@ -140,4 +106,6 @@ def inverse_heat(known_start: bool = True) -> Task:
 TASKS: dict[str, Callable[[], Task]] = {
     **{task.__name__: task for task in (poisson, burgers, oscillator, inverse_heat)},
     "ill_posed_heat": partial(inverse_heat, known_start=False),
+    "shock": shock,
+    "peak": peak,
 }
