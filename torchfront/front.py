@@ -64,9 +64,7 @@ class Front:
             )
         self.points, self.values, self.names = points, values, tuple(map(str, names))
         self.metrics = dict(metrics or {})
-        if wrong := [
-            x for x, rows in self.metrics.items() if rows.shape != (len(points),) or x in self.names
-        ]:
+        if wrong := [x for x, y in self.metrics.items() if y.shape != (len(self),) or x in names]:
             raise ValueError(f"the metrics {wrong} need names of their own, and one value a member")
         known = self._scalars
         chosen = [objective_index(x, known, "maximize") for x in read_names(maximize, "maximize")]
@@ -140,18 +138,9 @@ class Front:
         Raises:
             ValueError: If no member qualifies; the message says what the front offers.
         """
-        known, limits = self._scalars, subject_to or {}
-        column = objective_index(name, known, "best")
-        # A metric that is not asked about may be NaN.
-        asked = (
-            [objective_index(x, known, "subject_to") for x in limits]
-            if isinstance(limits, Mapping)
-            else []
-        )
-        used = sorted({*range(len(self.names)), column, *asked})
-        names, table = [known[j] for j in used], self._table[:, used]
-        sign = signs(names, self.maximize)
-        return choice.best(sign * table, names, sign, used.index(column), limits)
+        column = objective_index(name, self._scalars, "best")
+        sign, m = signs(self._scalars, self.maximize), len(self.names)
+        return choice.best(sign * self._table, m, self._scalars, sign, column, subject_to or {})
 
     def state_dict(self, index: int) -> dict[str, Tensor]:
         """Return a member's whole state dict for the model, with its own buffers.
@@ -336,10 +325,8 @@ class Front:
         """Return a table and its header, with the constraints of at ``most`` so many elements."""
         shown = {name: x for name, x in self.constraints.items() if x[0].numel() <= most}
         elements = (y for name, x in shown.items() for y in labels(name, x.shape[1:]))
-        header, parts = (
-            [*self._scalars, *elements],
-            [x.reshape(len(self), -1) for x in shown.values()],
-        )
+        header = [*self._scalars, *elements]
+        parts = [x.reshape(len(self), -1) for x in shown.values()]
         if points:
             header += [f"x{i + 1}" for i in range(self.points.shape[1])]
             parts.append(self.points)

@@ -79,6 +79,19 @@ def test_on_a_loader_too_large_for_one_call_a_partial_is_exact_and_the_rest_warn
     assert_true(front, rows(0), ["accuracy", "auc"])
 
 
+def test_a_partial_may_take_some_of_the_rows_and_constants(monkeypatch):
+    def masked(net, x, y):
+        kept, labels = x[:, 1] > 0, np.array([0, 1])
+        metric = partial(f1_score, y[kept], net(x)[kept, 0] > 0, labels=labels, average="macro")
+        return losses(net, x, y) | {"f1": metric}
+
+    monkeypatch.setattr(meter, "MOST_WORK", 0)
+    monkeypatch.setattr(batching, "_TRIAL_WORK", 0)
+    model = Objectives(nn.Linear(3, 1), masked)
+    front = FPD_NMT(model, data=batches(rows(0)), metrics="f1").front
+    assert front.metrics["f1"].item() == pytest.approx(model(*rows(0))["f1"]())
+
+
 def test_a_partial_is_called_once_a_member_and_never_in_training():
     def counted(x):
         calls.append(None)
@@ -138,6 +151,13 @@ def test_a_hinge_that_starts_flat_is_an_objective():
         return x.square().sum(), (0.5 - x.abs()).relu().prod()
 
     assert FPD_NMT(hinged, x0=[30.0, -20.0]).run(5).values[:, 1].max() > 0.1
+
+
+def test_an_objective_with_two_plateaus_and_a_slope_between_them_is_no_metric():
+    optimizer = FPD_NMT(
+        lambda x: ((x - 9).square().sum(), (x - 1.2).clamp(0, 0.01).sum()), x0=[1.0]
+    )
+    assert optimizer.front.values[0, 1] == 0
 
 
 def test_metrics_show_wherever_values_do(model, tmp_path):

@@ -328,6 +328,29 @@ def test_format_3_checkpoints_still_open_and_go_on():
     assert optimizer.step().hypervolume >= volume * (1 - 1e-6)
 
 
+def adapter_run():
+    """What wrote the files of front 3 and checkpoint 4."""
+
+    def outputs(net, x, y):
+        misses = net(x) - y
+        return dict(zip("ab", misses.square().mean(0), strict=True)) | {"bias": misses.mean()}
+
+    net = nn.Sequential(nn.Linear(3, 3).requires_grad_(False), nn.Linear(3, 1))
+    net[0].load_state_dict({"weight": torch.ones(3, 3).tril(), "bias": torch.zeros(3)})
+    options = {"metrics": "bias", "maximize": "bias", "save_frozen": False, "max_points": 4}
+    return net, FPD_NMT(Objectives(net, outputs), data=fixture_data(), batch_size=4, **options)
+
+
+def test_a_format_3_front_and_a_format_4_checkpoint_still_open_and_go_on():
+    (net, optimizer), front = adapter_run(), Front.load(DATA / "front-3.pt")
+    optimizer.load(DATA / "checkpoint-4.pt")
+    assert_same_bits(optimizer.front, front)
+    x, y = fixture_data()
+    assert front.maximize == ("bias",)
+    torch.testing.assert_close((front.load_into(net, 1)(x) - y).mean(), front.metrics["bias"][1])
+    assert optimizer.run(max_evals=20).values.min() <= front.values.min()
+
+
 def test_a_format_1_checkpoint_goes_on_with_early_stopping():
     x, y = fixture_data()
     held_out = (x + 0.1, y)

@@ -16,7 +16,7 @@ from ..base.arrays import Floats, as_numpy
 from ..base.trees import map_plain
 from ..base.warn import warn
 from ..loading.batch import Batch
-from ..loading.columns import concatenate
+from ..loading.columns import concatenate, is_array
 from ..loading.data import Data
 from ..models.backends import Loop
 from ..models.function import Function
@@ -164,8 +164,18 @@ def _joined(parts: list[partial[Any]], rows: list[int]) -> partial[Any]:
     """Return the call on all rows."""
     if len(parts) == 1:
         return parts[0]
-    args, keywords = concatenate([(part.args, part.keywords) for part in parts], rows)
+    args = [_column([part.args[i] for part in parts], rows) for i in range(len(parts[0].args))]
+    keywords = {key: _column([x.keywords[key] for x in parts], rows) for key in parts[0].keywords}
     return partial(parts[0].func, *args, **keywords)
+
+
+def _column(pieces: list[Any], rows: list[int]) -> Any:
+    """Join one argument. It may be a constant, or have other lengths, as masked tokens do."""
+    first = pieces[0]
+    if not (is_array(first) and len(first.shape)) or list(map(len, pieces)) == rows:
+        return concatenate(pieces, rows, inner=True)
+    constant = all(np.array_equal(piece, first) for piece in pieces)
+    return first if constant else concatenate(pieces, list(map(len, pieces)))
 
 
 def _number(value: Any, name: str) -> float:

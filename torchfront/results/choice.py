@@ -40,17 +40,24 @@ def select(values: Floats, weights: Floats) -> int:
 
 
 def best(
-    values: Floats, names: Sequence[str], signs: Floats, objective: int, limits: Mapping[str, float]
+    values: Floats,
+    m: int,
+    names: Sequence[str],
+    signs: Floats,
+    objective: int,
+    limits: Mapping[str, float],
 ) -> int:
-    """The ``limits`` are in the user's sign, which is the values' times ``signs``."""
+    """Metrics follow the m objectives. ``limits`` are in the user's sign: ``signs`` times ours."""
     if not isinstance(limits, Mapping):
         raise TypeError(
             f"subject_to must be a dict of the worst acceptable values by name, got {limits!r}"
         )
-    rows, _ = _contenders(values)
+    # A metric that is not asked about may be NaN.
+    asked = [objective_index(name, names, "subject_to") for name in limits]
+    rows, _ = _contenders(values[:, sorted({*range(m), objective, *asked})])
     fits, offers = np.ones(len(rows), dtype=bool), []
-    for name, limit in limits.items():
-        column = values[rows, j := objective_index(name, names, "subject_to")]
+    for j, (name, limit) in zip(asked, limits.items(), strict=True):
+        column = values[rows, j]
         limit = limit.item() if hasattr(limit, "item") else limit
         require_number(
             f"subject_to[{name!r}]", limit, "that is not NaN", lambda x: not math.isnan(x)

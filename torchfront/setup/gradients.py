@@ -7,8 +7,9 @@ from itertools import islice
 import numpy as np
 from torch import Tensor
 
-from ..base.arrays import Indices, Mask, to_host
+from ..base.arrays import Floats, Indices, Mask, to_host
 from ..base.box import Box
+from ..evaluation.batching import differ
 from ..loading.batch import Batch
 from ..models.backends import Loop
 from ..models.function import Function
@@ -16,7 +17,7 @@ from ..run.parts import Parts
 from ..run.state import State
 
 # How far from the start the trial points lie, as shares of its own size.
-_DISTANCES = (0.25, 1.0, 4.0)
+_DISTANCES, _BISECTIONS = (0.25, 1.0, 4.0), 12
 # A minibatch may lack the rows that give an objective its gradient.
 _MOST_BATCHES, _MOST_MEMBERS = 100, 3
 
@@ -27,16 +28,18 @@ def require_gradients(
     """Return the objectives that have no gradient, but may be constants for all that was seen."""
     loop, sample = Loop(function), function.outputs.sample
     with function.open(training=training, columns=sample):
-        flat, changes = _flat(loop, point, [batch]), np.zeros(len(sample), dtype=bool)
+        flat, jumping = _flat(loop, point, [batch]), list[int]()
         for share in _DISTANCES:
-            if not flat.any() or (flat & changes).any():
+            if jumping or not flat.any():
                 break
             with suppress(Exception):  # The objectives need not be defined there.
                 flat &= _flat(loop, other := box.nearby(point, share), [batch])
-                a, b = (to_host(loop.values(x[None], batch.copy()))[0] for x in (point, other))
-                changes |= (a != b) & np.isfinite(a + b)
-    for j in sample[flat & changes]:
-        raise _refusal(function, j)
+                a, b = (_values(loop, x, batch) for x in (point, other))
+                for j in np.flatnonzero(flat & (a != b) & np.isfinite(a + b)).tolist():
+                    flat[j] = _jumps(loop, point, other, batch, j)
+                    jumping += [sample[j]] if flat[j] else []
+    if jumping:
+        raise _refusal(function, jumping[0])
     return sample[flat & (sample < len(function.names))]
 
 
@@ -50,7 +53,7 @@ class FlatObjectives:
         function, values = parts.function, state.result_values
         for j in sorted(self._watched):
             moved = np.unique(values[:, j], return_index=True)[1]
-            if len(moved := moved[values[moved, j] != self._start[j]]) == 0:
+            if len(moved := moved[differ(values[moved, j], self._start[j])]) == 0:
                 continue
             for point, buffers in state.result_rows(moved[-_MOST_MEMBERS:]).members:
                 with parts.data.epoch(1) as epoch, function.open(1, parts.stochastic):
@@ -61,6 +64,20 @@ class FlatObjectives:
             else:
                 raise _refusal(function, j)
             self._watched.remove(j)
+
+
+def _jumps(loop: Loop, near: Tensor, far: Tensor, batch: Batch, j: int) -> bool:
+    """Bisect a change of output ``j``. One that is clamped has a slope somewhere in between."""
+    level = _values(loop, near, batch)[j]
+    for _ in range(_BISECTIONS):
+        if not _flat(loop, middle := (near + far) / 2, [batch], j)[0]:
+            return False
+        near, far = (middle, far) if _values(loop, middle, batch)[j] == level else (near, middle)
+    return True
+
+
+def _values(loop: Loop, point: Tensor, batch: Batch) -> Floats:
+    return to_host(loop.values(point[None], batch.copy()))[0]
 
 
 def _flat(loop: Loop, point: Tensor, batches: Iterable[Batch], only: int | None = None) -> Mask:

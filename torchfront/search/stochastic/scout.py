@@ -1,5 +1,6 @@
 """Stochastic scouts: they train members as the model is written, and are scored on the way."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
@@ -74,17 +75,16 @@ class Scout:
         """
         self._function, self._data, self._costs, self._judge = function, data, costs, judge
         self._box, self._budget, self._refit = box, budget, Refit(function, data)
-        self._secant, self._tables = (
-            Secant(function, costs.sample, box, budget),
-            large_tables(function),
-        )
-        self._vmap_from, self._redraw = vmap_from, redraw
+        self._secant = Secant(function, costs.sample, box, budget)
+        self._tables, self._vmap_from, self._redraw = large_tables(function), vmap_from, redraw
         self._skips_undefined = False
         """Set by the first batch that leaves an output undefined. On others it changes nothing."""
 
     def run(self, launches: Sequence[Launch]) -> list[Outcome]:
         """Train on this rank, in lockstep. The launches differ only in start, aim and rates."""
-        parts = np.array_split(range(len(launches)), -(-len(launches) // self._costs.lockstep))
+        parts = np.array_split(
+            range(len(launches)), math.ceil(len(launches) / self._costs.lockstep)
+        )
         return [one for part in parts for one in self._team([launches[i] for i in part])]
 
     def check(self, members: list[Member], seed: int) -> Outcome:
