@@ -73,4 +73,4 @@ def peak() -> Task:
         return slopes(ux, z)[0] + slopes(uy, z)[1] - bend
 
     edge = torch.cat([on_sides(100, 0), on_sides(100, 1)])
-    return _task(residual, solution, edge, solution(edge), (10, 100, 1000))
+    return _task(residual, solution, edge, solution(edge), (100, 1000, 10_000))

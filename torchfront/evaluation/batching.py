@@ -77,7 +77,7 @@ def no_mean_at(
     ]
     for i in list(dict.fromkeys(small))[:_MOST_TRIED]:
         if data.in_chunks:
-            if not chunks_hold_at(function, data, members[i]):
+            if not chunks_hold_at(function, data, members[i], _TOLERANCE * sizes.max(0)):
                 return i
             continue
         thorough = _pass(function, members[i], data.fixed_minibatches()).has_stray_zeros

@@ -17,7 +17,7 @@ from .backend_choice import work_of
 # In elements that a forward pass saves; see ``work_of``. They are about 130 MB and 16 MB.
 _MOST_WORK, _CHUNK_WORK = 2**25, 2**22
 _TRIAL_ROWS, _FEWEST_ROWS = 8, 128
-_AUDITED_CHUNKS = 3
+_AUDITED_ROWS, _AUDITED_CHUNKS = 48, 3
 # A fallback to one call costs only memory, so little more than rounding is allowed.
 _ROUNDINGS = 30
 
@@ -42,16 +42,22 @@ def settle_chunks(function: Function, data: Data, member: Member, box: Box) -> N
                 data.score_in_chunks(count)
 
 
-def chunks_hold_at(function: Function, data: Data, member: Member) -> bool:
-    """Try a few chunks' worth of rows again, since a hinge may be a mean in some places only."""
-    rows = torch.arange(0, data.count_rows(), max(data.calls // _AUDITED_CHUNKS, 1), device="cpu")
+def chunks_hold_at(function: Function, data: Data, member: Member, tolerance: Floats) -> bool:
+    """Try some rows again, since a hinge may be a mean in some places only."""
+    count = data.count_rows()
+    rows = torch.arange(0, count, count // _AUDITED_ROWS, device="cpu")
     with suppress(Exception):
-        return _are_means(function, data, member, rows, _AUDITED_CHUNKS)
+        return _are_means(function, data, member, rows, _AUDITED_CHUNKS, tolerance)
     return False
 
 
 def _are_means(
-    function: Function, data: Data, member: Member, rows: torch.Tensor, count: int
+    function: Function,
+    data: Data,
+    member: Member,
+    rows: torch.Tensor,
+    count: int,
+    tolerance: Floats | float = 0.0,
 ) -> bool:
     """A mean is the same however the rows are cut: here into runs, and into twice as many combs."""
 
@@ -66,4 +72,7 @@ def _are_means(
     runs = mean(list(rows.tensor_split(count)))
     combs = mean([rows[i :: 2 * count] for i in range(2 * count)])
     rounding = torch.finfo(member.point.dtype).eps
-    return bool(np.isfinite(runs).all() and np.allclose(runs, combs, _ROUNDINGS * rounding, 0))
+    return bool(
+        np.isfinite([runs, combs]).all()
+        and (np.abs(runs - combs) <= _ROUNDINGS * rounding * np.abs(runs) + tolerance).all()
+    )
