@@ -36,9 +36,8 @@ def settle_chunks(function: Function, data: Data, member: Member, box: Box) -> N
         if (work := rows * (more - few) / _TRIAL_ROWS) > _MOST_WORK:
             count = min(math.ceil(work / max(_CHUNK_WORK, few)), rows // _TRIAL_ROWS)
             nearby = member._replace(point=box.nearby(member.point))
-            if count > 1 and _are_means(
-                function, data, nearby, torch.arange(rows, device="cpu"), count
-            ):
+            every = torch.arange(rows, device="cpu")
+            if count > 1 and _are_means(function, data, nearby, every, count):
                 data.score_in_chunks(count)
 
 
@@ -71,8 +70,5 @@ def _are_means(
 
     runs = mean(list(rows.tensor_split(count)))
     combs = mean([rows[i :: 2 * count] for i in range(2 * count)])
-    rounding = torch.finfo(member.point.dtype).eps
-    return bool(
-        np.isfinite([runs, combs]).all()
-        and (np.abs(runs - combs) <= _ROUNDINGS * rounding * np.abs(runs) + tolerance).all()
-    )
+    allowed = _ROUNDINGS * torch.finfo(member.point.dtype).eps * np.abs(runs) + tolerance
+    return bool(np.isfinite([runs, combs]).all() and (np.abs(runs - combs) <= allowed).all())

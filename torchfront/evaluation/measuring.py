@@ -106,12 +106,8 @@ class _Attempt:
 
     def run(self, given: Data, trial: Function, keep_graph: bool) -> Measured:
         """The ``trial`` function may learn outputs of the wrong size."""
-        function, first, hooks = (
-            self._function,
-            self._members[0],
-            torch.autograd.graph.saved_tensors_hooks,
-        )
-        outputs, data = function.outputs, copy(given)
+        function, first, data = self._function, self._members[0], copy(given)
+        outputs, hooks = function.outputs, torch.autograd.graph.saved_tensors_hooks
         settle_chunks(trial, data, first, self._box)
         if outputs.metrics:  # There may be no other outputs.
             with function.open():
@@ -148,9 +144,8 @@ class _Attempt:
         return rows, steady
 
     def _rows(self, members: list[Member], data: Data) -> Tensor:
-        evaluator = Evaluator(
-            self._function, data, self._loop, self._box, alone := Ranks(), Budget(alone)
-        )
+        alone = Ranks()
+        evaluator = Evaluator(self._function, data, self._loop, self._box, alone, Budget(alone))
         return evaluator.one_by_one(members, self._loop)
 
 

@@ -87,13 +87,8 @@ def assemble(
     validation = None
     if held_out is not None:
         with sources.blaming_the_split(held_out, function, point):
-            validation = _validation(
-                function,
-                held_out,
-                point,
-                box,
-                choice.vectorized or (stochastic and setting == "auto"),
-            )
+            may_vectorize = choice.vectorized or (stochastic and setting == "auto")
+            validation = _validation(function, held_out, point, box, may_vectorize)
     budget = Budget(ranks)
     findings = stochastic, repeatable, flat, sources.resample
     parts = Parts(function, box, point, ranks, budget, data, choice, validation, seed, *findings)
