@@ -80,7 +80,9 @@ def no_mean_at(
             if not chunks_hold_at(function, data, members[i], _TOLERANCE * sizes.max(0)):
                 return i
             continue
-        thorough = _pass(function, members[i], data.fixed_minibatches()).has_stray_zeros
+        # The outputs may be those of a checkpoint whose run measured all rows at once.
+        seen = _pass(function, members[i], data.fixed_minibatches())
+        thorough = seen.has_stray_zeros or bool(differ(seen.mean, outputs[i]).any())
         if (
             _compare(function, data, [members[i]], thorough).gaps > _TOLERANCE * sizes.max(0)
         ).any():
@@ -105,7 +107,8 @@ def _settle(function: Function, data: Data, member: Member, nearby: list[Member]
     count = len(seen.rows)
     if count == 1:
         return seen.mean
-    gaps, room, light = _compare(function, data, [*nearby, member], seen.has_stray_zeros)
+    thorough = seen.has_stray_zeros or not nearby  # Without any, an audit has found a gap.
+    gaps, room, light = _compare(function, data, [*nearby, member], thorough)
     suspects, data.taken_for_means = (gaps > 0) | undefined.any(0) | loader.uneven, False
     if (light or (room and suspects.any())) and loader.in_memory:
         with suppress(Exception):  # The batches have other shapes, or the model one batch size.
