@@ -75,17 +75,16 @@ def no_mean_at(
     small = [
         int(np.abs(x - np.quantile(x[x > 0], _SMALL, method="lower")).argmin()) for x in columns
     ]
+    tolerance = _TOLERANCE * sizes.max(0)
     for i in list(dict.fromkeys(small))[:_MOST_TRIED]:
         if data.in_chunks:
-            if not chunks_hold_at(function, data, members[i], _TOLERANCE * sizes.max(0)):
+            if not chunks_hold_at(function, data, members[i], tolerance):
                 return i
             continue
         # The outputs may be those of a checkpoint whose run measured all rows at once.
         seen = _pass(function, members[i], data.fixed_minibatches())
         thorough = seen.has_stray_zeros or bool(differ(seen.mean, outputs[i]).any())
-        if (
-            _compare(function, data, [members[i]], thorough).gaps > _TOLERANCE * sizes.max(0)
-        ).any():
+        if (_compare(function, data, [members[i]], thorough).gaps > tolerance).any():
             return i
     return None
 

@@ -69,7 +69,7 @@ class Data:
         return other.with_batch_size(size, self._in_order)
 
     def whole(self) -> "Data":
-        """Undo that."""
+        """Undo ``with_batch_size``."""
         data = copy.copy(self)
         data.batch_size = None
         return data

@@ -76,7 +76,7 @@ class Loop:
     def gradient(
         self, leaves: list[Tensor], batch: Batch, weigh: Callable[[Floats], Floats]
     ) -> tuple[Floats, Tensor]:
-        """Do ``gradients`` for one point, whose leaves a caller may keep from step to step."""
+        """Do ``gradients`` for one point, given its leaves."""
         output = self._call(leaves, batch)
         vector = as_vector(output)
         values = np.array(vector.tolist())
