@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..base.box import Box
 from ..base.precision import precise
-from .dual import Dual, Room, clip, combine, slopes, solve_dual
+from .dual import GAP, Dual, Room, clip, combine, slopes, solve_dual
 
 _CHUNK_ELEMENTS = 2**21
 
@@ -33,13 +33,20 @@ def stationarity(
     jacobians: Tensor, points: Tensor, box: Box, solver: str, slack: Tensor | None = None
 ) -> Dual:
     """Solve for each member's θ and weights. θ is NaN where the Jacobian is not finite."""
+    return common_dual(jacobians, box.room(points), solver, slack)
+
+
+def common_dual(
+    jacobians: Tensor, room: Room, solver: str, slack: Tensor | None, gap: float = GAP
+) -> Dual:
+    """Do ``stationarity`` for directions within ``room``."""
     jacobians = precise(jacobians)
     finite = jacobians.isfinite().flatten(1).all(1)
     clean = jacobians.masked_fill(~finite[:, None, None], 0)
     if slack is None or slack.numel() == 0:
-        weights, theta, certified = solve_dual(clean, clean[:, :0, 0], box.room(points), solver)
+        weights, theta, certified = solve_dual(clean, clean[:, :0, 0], room, solver, gap)
     else:
-        weights, theta, certified = _constrained(clean, slack.to(clean), box.room(points), solver)
+        weights, theta, certified = _constrained(clean, slack.to(clean), room, solver, gap)
     finite &= theta.isfinite()
     return Dual(weights, theta.masked_fill(~finite, torch.nan), certified & finite)
 
@@ -52,7 +59,7 @@ def descent(jacobians: Tensor, weights: Tensor, points: Tensor, box: Box, m: int
     return Descent(directions.to(points.dtype).to(points.device), steepest)
 
 
-def _constrained(jacobians: Tensor, slack: Tensor, room: Room, solver: str) -> Dual:
+def _constrained(jacobians: Tensor, slack: Tensor, room: Room, solver: str, gap: float) -> Dual:
     """Make a row of each limit that a direction could reach. A lower one's weight is negative."""
     k = slack.shape[2]
     m, norms = jacobians.shape[1] - k, torch.linalg.vector_norm(jacobians, dim=2)
@@ -63,7 +70,11 @@ def _constrained(jacobians: Tensor, slack: Tensor, room: Room, solver: str) -> D
     factors = (signs / norms[:, rows]).nan_to_num(0, 0, 0)
     limits = jacobians[:, rows] * factors[..., None]
     dual = solve_dual(
-        torch.cat([jacobians[:, :m], limits], 1), distances[:, sides].minimum(longest), room, solver
+        torch.cat([jacobians[:, :m], limits], 1),
+        distances[:, sides].minimum(longest),
+        room,
+        solver,
+        gap,
     )
     weights = torch.nn.functional.pad(dual.weights[:, :m], (0, k))
     return dual._replace(weights=weights.index_add(1, rows, dual.weights[:, m:] * factors))

@@ -8,14 +8,12 @@ A linearised constraint ``a·d <= b`` is one more row of J. Its weight is a mult
 only be nonnegative, and q pays b for each unit of it.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .simplex import native_step, qpth_step
+from .simplex import simplex_step
 
 Room = tuple[Tensor, Tensor] | None
 """Lower and upper bounds ``[N, n]`` on the directions, or None."""
@@ -23,7 +21,8 @@ Room = tuple[Tensor, Tensor] | None
 _ROUNDS = 200
 # Where gradients differ by a hundred decades the gap may never close, but q soon stops rising.
 _IDLE_ROUNDS = 5
-_GAP = 1e-10
+GAP = 1e-10
+"""The duality gap, as a share of |θ|, that counts as closed unless a caller asks for less."""
 _ROUNDING = 16 * torch.finfo(torch.float64).eps
 # No simplex bounds the multipliers, so a little curvature and a longest step do.
 _DAMPING, _LONGEST = 1e-8, 4.0
@@ -58,13 +57,14 @@ def dual_value(gradients: Tensor, room: Room) -> Tensor:
     return (directions * (gradients + directions / 2)).sum(-1)
 
 
-def solve_dual(jacobians: Tensor, slack: Tensor, room: Room, solver: str) -> Dual:
+def solve_dual(jacobians: Tensor, slack: Tensor, room: Room, solver: str, gap: float = GAP) -> Dual:
     """Maximise the dual for finite ``jacobians [N, m + r, n]``; only the uncertified go on.
 
     The last r rows are constraints of unit length, with their b in ``slack [N, r]``, at least 0.
 
-    qpth takes the first round. A call costs the same for one member as for a thousand, and its
-    answers stop short of the gap that we ask for, so the exact solver finishes the rest.
+    A round maximises one quadratic piece of q; without bounds there is no other. With
+    ``solver="qpth"``, one call of qpth does that for all members. A member that is still on the
+    same piece afterwards, with its gap open, goes on with the active-set solver.
     """
     count, size, _ = jacobians.shape
     m, corner_room = size - slack.shape[1], room and (room[0][:, None], room[1][:, None])
@@ -72,13 +72,11 @@ def solve_dual(jacobians: Tensor, slack: Tensor, room: Room, solver: str) -> Dua
     weights = torch.nn.functional.one_hot(corner, size).to(jacobians.dtype)
     result = Dual(weights.clone(), theta, torch.full_like(theta, size == 1, dtype=torch.bool))
     rows = torch.arange(count, device=jacobians.device)
-    # On a segment the root search that follows is exact. Elsewhere, further iterations take time
-    # and save no round.
-    rough = partial(qpth_step, iterations=0 if size == m == 2 else 3)
-    idle = torch.zeros_like(rows)
-    for round_ in range(_ROUNDS if size > 1 else 0):
+    idle, native = torch.zeros_like(rows), torch.full_like(result.certified, solver == "native")
+    pieces = jacobians.new_full((count, size, size), torch.nan)
+    for _ in range(_ROUNDS if size > 1 else 0):
         gradients = combine(weights, jacobians)
-        theta, slope, hessian, certified = _expand(jacobians, slack, weights, gradients, room)
+        theta, slope, hessian, certified = _expand(jacobians, slack, weights, gradients, room, gap)
         idle[rows] = torch.where(theta > result.theta[rows], 0, idle[rows] + 1)
         result.weights[rows], result.theta[rows], result.certified[rows] = weights, theta, certified
         left = (~certified & theta.isfinite() & (idle[rows] < _IDLE_ROUNDS)).nonzero()[:, 0]
@@ -89,8 +87,10 @@ def solve_dual(jacobians: Tensor, slack: Tensor, room: Room, solver: str) -> Dua
                 part[left] for part in (rows, jacobians, slack, weights, gradients, slope, hessian)
             )
             room = room and (room[0][left], room[1][left])
-        quadratic = rough if solver == "qpth" and round_ == 0 else native_step
-        step = _newton_step(jacobians, m, weights, slope, hessian, quadratic)
+        if solver == "qpth":
+            native[rows] |= (hessian == pieces[rows]).flatten(1).all(1)
+            pieces[rows] = hessian
+        step = _newton_step(jacobians, m, weights, slope, hessian, native[rows])
         weights = _advance(jacobians, slack, weights, gradients, step, room)
         if size > m + 1:
             weights[:, m:] = _cancelled(jacobians[:, m:], weights[:, m:])
@@ -109,7 +109,7 @@ def _cancelled(limits: Tensor, multipliers: Tensor) -> Tensor:
 
 
 def _expand(
-    jacobians: Tensor, slack: Tensor, weights: Tensor, gradients: Tensor, room: Room
+    jacobians: Tensor, slack: Tensor, weights: Tensor, gradients: Tensor, room: Room, allowed: float
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return q, its gradient less ``λ·g``, minus its Hessian, and whether the gap is closed."""
     directions, m = clip(-gradients, room), weights.shape[1] - slack.shape[1]
@@ -128,7 +128,7 @@ def _expand(
         outside = (slope[:, m:] - _ROUNDING * spread).amax(1) * directions.norm(dim=1)
         gap = torch.maximum(gap - (weights * slope)[:, m:].sum(1), outside)
     stationary = -theta <= (_ROUNDING * spread[:, 0]) ** 2
-    return theta, slope, hessian, (gap <= -_GAP * theta) | stationary
+    return theta, slope, hessian, (gap <= -allowed * theta) | stationary
 
 
 def _newton_step(
@@ -137,7 +137,7 @@ def _newton_step(
     weights: Tensor,
     slope: Tensor,
     hessian: Tensor,
-    quadratic: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor],
+    native: Tensor,
 ) -> Tensor:
     """Maximise the local quadratic model, scaled by its diagonal so that no gradient drowns."""
     scale = hessian.diagonal(dim1=1, dim2=2).sqrt()
@@ -148,7 +148,8 @@ def _newton_step(
     if m < weights.shape[1]:
         normal[:, m:] = 0
         curvature.diagonal(dim1=1, dim2=2)[:, m:] += _DAMPING
-    step = quadratic(
+    step = simplex_step(
+        native,
         curvature,
         (slope / scale / size).nan_to_num(0, 0, 0),
         normal,

@@ -7,7 +7,6 @@ A constraint's multiplier is no part of the simplex, and has 0 in ``normal``.
 """
 
 import importlib.util
-import math
 import warnings
 from contextlib import suppress
 from functools import cache
@@ -17,6 +16,12 @@ import torch
 from torch import Tensor
 
 from ..base.signals import signals_held
+
+# Added to the diagonal, since qpth needs a definite matrix, and gradients may be dependent.
+_RIDGE = 1e-12
+_TOLERANCE = 1e-12  # qpth's default.
+# An interior point only approaches a face of the simplex. This close, it is put on the face.
+_SNAP = 1e-10
 
 
 def resolve_solver(solver: str | None) -> str:
@@ -41,23 +46,33 @@ def _qp_function() -> Any:
     return QPFunction
 
 
-def qpth_step(
-    curvature: Tensor, slope: Tensor, normal: Tensor, start: Tensor, iterations: int = 8
-) -> Tensor:
-    """Solve with one call of qpth's interior-point method. The answer may be inexact.
+def simplex_step(native: Tensor, *problem: Tensor) -> Tensor:
+    """Solve the members that ``native [N]`` marks by ``native_step``, and the others by qpth."""
+    if native.all():
+        return native_step(*problem)
+    if not native.any():
+        return qpth_step(*problem)
+    step = torch.empty_like(problem[1])
+    for rows, solve in ((native, native_step), (~native, qpth_step)):
+        step[rows] = solve(*(part[rows] for part in problem))
+    return step
 
-    Without ``iterations`` it is qpth's start point, which all but ignores the inequalities.
-    """
+
+def qpth_step(curvature: Tensor, slope: Tensor, normal: Tensor, start: Tensor) -> Tensor:
+    """Solve with one call of qpth's interior-point method."""
     eye = torch.eye(slope.shape[1], dtype=slope.dtype, device=slope.device)
-    # The start is a least-squares fit of the inequalities, in which small rows count for little.
-    tolerance, size = (1e-10, 1.0) if iterations else (math.inf, 1e-3)
-    solve = _qp_function()(eps=tolerance, verbose=-1, maxIter=max(iterations, 1), check_Q_spd=False)
+    normal = torch.nn.functional.normalize(normal, dim=1)[:, None]
+    # qpth inverts this matrix, which is singular at a stationary point until it is bent across the
+    # plane of the simplex. That changes nothing on the plane.
+    curvature = curvature + normal.mT * normal + _RIDGE * eye
+    solve = _qp_function()(eps=_TOLERANCE, verbose=-1, check_Q_spd=False)
     step = None
-    with signals_held(), suppress(RuntimeError):  # qpth catches even KeyboardInterrupt.
-        signs = -size * eye, size * start
-        step = solve(curvature + 1e-7 * eye, -slope, *signs, normal[:, None], slope.new_zeros(1))
-    # qpth raises, or returns nothing, when a single member's factorisation fails.
-    return torch.zeros_like(slope) if step is None else step
+    # qpth catches even KeyboardInterrupt. Its many small operations are quicker without autograd.
+    with signals_held(), suppress(RuntimeError), torch.inference_mode():
+        step = solve(curvature, -slope, -eye, start, normal, slope.new_zeros(1))
+    if step is None:  # It raises, or returns nothing, when one member's factorisation fails.
+        return torch.zeros_like(slope)
+    return torch.where(start + step < _SNAP, -start, step)
 
 
 def native_step(curvature: Tensor, slope: Tensor, normal: Tensor, start: Tensor) -> Tensor:

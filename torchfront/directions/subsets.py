@@ -1,13 +1,17 @@
 """The subsets of objectives that exploration descends, and their directions (equation 3)."""
 
-from functools import cache
+from functools import cache, partial
 from itertools import combinations
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.arrays import as_index
 from ..base.box import Box
-from .descent import chunk_rows, descent, stationarity
+from ..base.precision import precise
+from .descent import chunk_rows, common_dual
+from .dual import GAP, Room, clip
 
 _ALL_UP_TO = 5
 
@@ -26,19 +30,31 @@ def subsets(m: int, every: bool) -> tuple[tuple[tuple[int, ...], ...], ...]:
 def partial_directions(
     jacobians: Tensor, slack: Tensor, points: Tensor, box: Box, solver: str, every: bool
 ) -> tuple[Tensor, Tensor]:
-    """Return ``v^I [N, S, n]`` and ``θ^I [N, S]``, the subsets of one size solved together."""
+    """Return ``v^I [N, S, n]`` and ``θ^I [N, S]``."""
+    room = box.room(points)
+    weights, theta = partial_duals(jacobians, room, solver, slack, every)
+    # A row that is not finite has no weight in a direction whose θ is known.
+    directions = -weights.bmm(precise(jacobians).nan_to_num(0, 0, 0))
+    directions = clip(directions, room and (room[0][:, None], room[1][:, None]))
+    return directions.to(points.dtype).to(points.device), theta
+
+
+def partial_duals(
+    jacobians: Tensor, room: Room, solver: str, slack: Tensor, every: bool, gap: float = GAP
+) -> tuple[Tensor, Tensor]:
+    """Return the weights ``[N, S, m + k]`` and ``θ^I [N, S]``. Subsets of one size go together."""
     (count, height, n), k = jacobians.shape, slack.shape[2]
-    directions, thetas, m = [], [], height - k
+    weights, thetas, m = [], [], height - k
     for group in subsets(m, every):
-        size = len(group[0])
-        table = torch.tensor(
-            [(*subset, *range(m, m + k)) for subset in group], device=points.device
-        )
-        for part in table.split(chunk_rows(count * (size + k) * n)):
-            rows = jacobians[:, part].flatten(0, 1)
-            origins, slacks = (x.repeat_interleave(len(part), dim=0) for x in (points, slack))
-            dual = stationarity(rows, origins, box, solver, slacks)
-            found, _ = descent(rows, dual.weights, origins, box, size)
-            directions.append(found.view(count, -1, n))
+        table = np.array([(*subset, *range(m, m + k)) for subset in group])
+        most = chunk_rows(count * (len(group[0]) + k) * n)
+        for part in np.split(table, range(most, len(table), most)):
+            repeated = partial(torch.repeat_interleave, repeats=len(part), dim=0)
+            rooms = room and (repeated(room[0]), repeated(room[1]))
+            rows = jacobians[:, as_index(part, jacobians.device)].flatten(0, 1)
+            dual = common_dual(rows, rooms, solver, repeated(slack), gap)
+            own = dual.weights.view(count, len(part), -1)
+            columns = as_index(part, own.device).expand_as(own)
+            weights.append(own.new_zeros(count, len(part), height).scatter(2, columns, own))
             thetas.append(dual.theta.view(count, -1))
-    return torch.cat(directions, dim=1), torch.cat(thetas, dim=1)
+    return torch.cat(weights, dim=1), torch.cat(thetas, dim=1)

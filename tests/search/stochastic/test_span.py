@@ -10,7 +10,7 @@ from tests.cases import TwoTargets, loader, regression
 from tests.conftest import needs_qpth
 from torchfront import FPD_NMT, Objectives
 from torchfront.base.box import Box
-from torchfront.directions import dual
+from torchfront.directions import simplex
 from torchfront.loading.data import Data
 from torchfront.models.function import Function
 from torchfront.models.layout import Layout
@@ -46,8 +46,8 @@ KINDS = {
 @needs_qpth
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_step_moves_members_along_qpths_directions(kind, monkeypatch, tmp_path):
-    calls, solve, reports = [], dual.qpth_step, []
-    monkeypatch.setattr(dual, "qpth_step", lambda *x, **y: calls.append(None) or solve(*x, **y))
+    calls, solve, reports = [], simplex.qpth_step, []
+    monkeypatch.setattr(simplex, "qpth_step", lambda *x, **y: calls.append(None) or solve(*x, **y))
     model, options = KINDS[kind]()
     optimizer = FPD_NMT(model, **{"data": regression(100), **options}, log_dir=tmp_path)
     optimizer.run(3, callback=reports.append)
