@@ -5,6 +5,7 @@ All are called inside ``Function.open``.
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..base.arrays import Floats, from_host, to_host
 from ..base.signals import signals_held
 from ..loading.batch import Batch
 from ..objectives import Output, as_vector
-from .function import Function
+from .function import FACTORISATION_ERRORS, Function
 
 T = TypeVar("T")
 Weigh = Callable[[Floats, slice], Floats]
@@ -32,6 +33,9 @@ class Measures(Protocol):
     def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
         """Return ``[N, m, n]``."""
 
+    def linearised(self, points: Tensor, batch: Batch) -> Tensor:
+        """Return ``[N, m, 1 + n]``: each value, and then its gradient."""
+
 
 class Backend(Measures, Protocol):
     def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
@@ -46,7 +50,7 @@ class Loop:
     def __init__(self, function: Function, tracked: bool = True, compiled: bool = True) -> None:
         """Without ``tracked``, the variables require no gradient, and only values can be had."""
         self._function, self._tracked = function, tracked
-        self._call = function if compiled else function.uncompiled
+        self._call = partial(function.or_nan, function if compiled else function.uncompiled)
 
     def values(self, points: Tensor, batch: Batch) -> Tensor:
         # The graph is built here too: forward may call autograd, and attention layers switch
@@ -55,13 +59,21 @@ class Loop:
         return torch.stack([as_vector(output).detach() for output in outputs])
 
     def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
-        pieces = []
+        return self._differentiated(points, batch)[1]
+
+    def linearised(self, points: Tensor, batch: Batch) -> Tensor:
+        return with_values(*self._differentiated(points, batch))
+
+    def _differentiated(self, points: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+        values, pieces = [], []
         for point in points.clone():
             leaves = self.leaves(point)
-            outputs = list(self._call(leaves, batch))
+            outputs = self._call(leaves, batch)
+            values.append(as_vector(outputs).detach())
             for j, output in enumerate(outputs, start=1):
                 pieces += _pull_back(output, None, leaves, keep=j < len(outputs))
-        return self._function.hooked(torch.cat(pieces).view(len(points), -1, points.shape[1]))
+        jacobians = torch.cat(pieces).view(len(points), -1, points.shape[1])
+        return torch.stack(values), self._function.hooked(jacobians)
 
     def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
         def one(point: Tensor, row: slice) -> tuple[Floats, Tensor]:
@@ -105,13 +117,20 @@ class Vectorized:
             return as_vector(self._forward(points.clone(), batch))
 
     def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
+        return self._differentiated(points, batch)[1]
+
+    def linearised(self, points: Tensor, batch: Batch) -> Tensor:
+        return with_values(*self._differentiated(points, batch))
+
+    def _differentiated(self, points: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
         leaf = points.clone().requires_grad_()
         output = self._forward(leaf, batch)
         columns = output.unbind(1) if isinstance(output, Tensor) else output
         rows = []
         for j, column in enumerate(columns, start=1):
             rows += _pull_back(column, torch.ones_like(column), [leaf], keep=j < len(columns))
-        return self._function.hooked(torch.stack([row.view_as(points) for row in rows], dim=1))
+        jacobians = torch.stack([row.view_as(points) for row in rows], dim=1)
+        return as_vector(output).detach(), self._function.hooked(jacobians)
 
     def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
         leaf = points.clone().requires_grad_()
@@ -125,8 +144,11 @@ class Vectorized:
         def one(point: Tensor) -> Output:
             return self._function(self._function.split(point), batch)
 
-        with signals_held():
+        with signals_held(), suppress(*FACTORISATION_ERRORS):
             return torch.vmap(one, randomness="same")(points)
+        # One point's failure must not reject the others.
+        alone = partial(self._function.or_nan, self._function, batch=batch)
+        return torch.stack([as_vector(alone(self._function.split(point))) for point in points])
 
 
 class Batched(Vectorized):
@@ -146,6 +168,9 @@ class Batched(Vectorized):
     def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
         return self._either(super().jacobians, self.single.jacobians, points, batch)
 
+    def linearised(self, points: Tensor, batch: Batch) -> Tensor:
+        return self._either(super().linearised, self.single.linearised, points, batch)
+
     def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
         return self._either(super().gradients, self.single.gradients, points, batch, weigh)
 
@@ -164,6 +189,11 @@ class Batched(Vectorized):
 
 class _Refused(Exception):
     pass
+
+
+def with_values(values: Tensor, jacobians: Tensor) -> Tensor:
+    """Join them as ``Measures.linearised`` does."""
+    return torch.cat([values[..., None], jacobians], dim=2)
 
 
 def _pull_back(

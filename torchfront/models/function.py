@@ -5,6 +5,7 @@ from contextlib import contextmanager, nullcontext
 from functools import cache, cached_property, partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -24,6 +25,10 @@ from .arguments import Signature
 from .layout import Layout, state_tensors
 from .outputs import Outputs
 from .swap import Swap
+
+Call = Callable[[Sequence[Tensor], Batch], Output]
+
+FACTORISATION_ERRORS = (torch.linalg.LinAlgError, np.linalg.LinAlgError)
 
 
 class Function:
@@ -59,6 +64,8 @@ class Function:
         self._shield: Callable[[Tensor], Tensor] = _alias
         self.noisy = False
         """Whether forward was seen to draw random numbers in eval mode."""
+        self.started = False
+        """Whether the objectives have run at the start, so that a failure is a point's own."""
         self.before_call: Callable[[], None] = _nothing
         self.layout = layout
         self.expect(written=(), host_noise=True)
@@ -196,6 +203,17 @@ class Function:
 
     def __call__(self, variables: Sequence[Tensor], batch: Batch) -> Output:
         return self._evaluate(self._call, variables, batch)
+
+    def or_nan(self, call: Call, variables: Sequence[Tensor], batch: Batch) -> Output:
+        """Make a ``call`` for one point. A factorisation that fails there counts as NaN."""
+        try:
+            return call(variables, batch)
+        except FACTORISATION_ERRORS:
+            if not self.started:
+                raise
+        width = len(self.names) + len(self.outputs.constraints)
+        nan = sum(x.sum() for x in variables) * torch.tensor(torch.nan, dtype=self.dtype)
+        return nan.expand(width if self.columns is None else len(self.columns))
 
     def uncompiled(self, variables: Sequence[Tensor], batch: Batch) -> Output:
         """Make a call that would otherwise compile the module again, for a changed attribute."""

@@ -1,6 +1,7 @@
 """Several members that train on the same minibatches, with one backward pass for all."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 import torch
@@ -8,9 +9,9 @@ from torch import Tensor
 
 from ..base.signals import signals_held
 from ..loading.batch import Batch
-from ..objectives import Output
+from ..objectives import Output, as_vector
 from ..sets.member import Buffers
-from .function import Function
+from .function import FACTORISATION_ERRORS, Function
 
 
 class Lockstep:
@@ -50,7 +51,8 @@ class Lockstep:
         if skip_undefined:
             undefined = torch.stack([part.isnan().all() for part in parts]).tolist()
             parts = [x.detach() if skip else x for x, skip in zip(parts, undefined, strict=True)]
-        values = torch.stack(parts, dim=int(self._vectorized)).view(self._size, -1)
+        values = torch.stack(parts, 1) if self._vectorized else torch.hstack(parts)
+        values = values.view(self._size, -1)
         leaves, weights = [x for call in self._leaves for x in call], weigh(values.detach())
         if values.requires_grad:
             found = torch.autograd.grad(values, leaves, weights, materialize_grads=True)
@@ -75,14 +77,33 @@ class Lockstep:
         parts: list[Tensor] = []
         for i, leaves in enumerate(self._leaves):
             if self._vectorized:
-                with signals_held():
-                    call = torch.vmap(partial(self._call, batch), randomness="different")
-                    output, self._buffers[i] = call(leaves, self._buffers[i])
+                output, self._buffers[i] = self._together(batch, leaves, self._buffers[i])
             else:  # Forward may add its noise to the batch in place.
                 rows = batch if i == self._size - 1 else batch.copy()
-                output, self._buffers[i] = self._call(rows, leaves, self._buffers[i])
+                output, self._buffers[i] = self._alone(rows, leaves, self._buffers[i])
             parts += [output] if isinstance(output, Tensor) else output
         return parts
+
+    def _together(
+        self, batch: Batch, weights: list[Tensor], buffers: list[Tensor]
+    ) -> tuple[Output, list[Tensor]]:
+        with signals_held(), suppress(*FACTORISATION_ERRORS):
+            return torch.vmap(partial(self._call, batch), randomness="different")(weights, buffers)
+        # One member's failure must not end the others.
+        outputs, own = [], []
+        for i in range(self._size):
+            output, held = self._alone(
+                batch.copy(), [x[i] for x in weights], [x[i].clone() for x in buffers]
+            )
+            outputs.append(as_vector(output))
+            own.append(held)
+        return torch.stack(outputs), [torch.stack(parts) for parts in zip(*own, strict=True)]
+
+    def _alone(
+        self, batch: Batch, weights: list[Tensor], buffers: list[Tensor]
+    ) -> tuple[Output, list[Tensor]]:
+        self._function.bound_buffers = buffers
+        return self._function.or_nan(self._function, weights, batch), self._function.bound_buffers
 
     def _call(
         self, batch: Batch, weights: list[Tensor], buffers: list[Tensor]

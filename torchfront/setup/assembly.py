@@ -65,6 +65,7 @@ def assemble(
         settle_chunks(build(outputs=copy(outputs)), data, Member(point, {}), box)
     with sources.blaming_the_split(data, function, point):
         require_clean_forward(function, point, data)
+    function.started = True
     _require_room(start.points, len(function.names), settings)
     data = sources.fitted(data, function, point, box)
     if start.layout and function.module:
