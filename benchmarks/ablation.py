@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from statistics import fmean
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -25,7 +25,7 @@ from benchmarks.others.jobs import score
 from benchmarks.others.suite import PROBLEMS as OTHERS
 from torchfront import FPD_NMT, metrics, problems
 from torchfront.run import deterministic
-from torchfront.search.deterministic.effort import Kind
+from torchfront.search.deterministic.formation import Kind, Shares
 from torchfront.search.stochastic import planner, schedule
 
 NOTHING = "nothing"
@@ -78,12 +78,15 @@ def on_held_out_rows(name: str, seed: int, folder: Path | None, share: float) ->
 
 
 def without_kind(name: str) -> AbstractContextManager[object]:
-    floors = deterministic.floors
+    """The other kinds take its evaluations."""
+    shares_for = deterministic.shares_for
 
-    def less(*arguments: bool) -> np.ndarray:
-        return floors(*arguments) * [kind.name.lower() != name for kind in Kind]
+    def less(*arguments: Any) -> Shares:
+        shares = shares_for(*arguments)._replace(**{name: 0})
+        # A step is measured by its scouts, so where the only kind is left out, gaps stand in.
+        return shares if any(shares[: len(Kind)]) else shares._replace(gap=0.1)
 
-    return mock.patch.object(deterministic, "floors", less)
+    return mock.patch.object(deterministic, "shares_for", less)
 
 
 def without_work(name: str) -> AbstractContextManager[object]:
@@ -100,13 +103,14 @@ class Group(NamedTuple):
 
 
 # In an exact run without "paper", the least stationary member still steps, as the theorem needs.
-_KINDS = [kind.name.lower() for kind in Kind]
+_KINDS = Shares._fields
 _SOME_OTHERS = ["rotated ZDT3", "WFG2, m = 2", "WFG7, m = 3", "DTLZ7, m = 3", "DTLZ2, m = 5"]
+_NETWORKS = ["digits", "adult", "physics"]
 GROUPS = {
     "functions": Group(on_function, problems.names(), without_kind, _KINDS),
     "rotated": Group(on_rotated, ["3", "5", "8"], without_kind, _KINDS),
     "others": Group(on_others, _SOME_OTHERS, without_kind, _KINDS),
-    "networks": Group(on_training_rows, ["digits", "adult", "physics"], without_kind, _KINDS),
+    "networks": Group(on_training_rows, _NETWORKS, without_kind, ["end", "paper", "blend"]),
     "stochastic": Group(
         on_held_out_rows,
         ["mlp", "vae", "adult"],

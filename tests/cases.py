@@ -23,6 +23,11 @@ def corners(m):
     return lambda x: (x - torch.eye(m, len(x), dtype=x.dtype, device=x.device)).square().sum(1)
 
 
+def mean_gradient(jacobians, points):
+    """A user's direction, which is sometimes no descent direction at all."""
+    return -0.3 * jacobians.mean(1)
+
+
 def on_problem(name, n, build=FPD_NMT, **options):
     problem = problems.get(name, n=n)
     return build(problem, **{"x0": problem.x0, "bounds": problem.bounds, **options})

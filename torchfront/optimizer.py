@@ -4,6 +4,7 @@ import os
 import time
 import weakref
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
@@ -19,6 +20,8 @@ from .base.types import (
     Batches,
     Bounds,
     ConstraintLimits,
+    DirectionFunction,
+    DirectionName,
     EvaluatorName,
     Names,
     ObjectiveFunction,
@@ -31,6 +34,7 @@ from .base.types import (
 )
 from .base.warn import warn
 from .directions.simplex import resolve_solver
+from .evaluation.backend_choice import VMAP_WORK
 from .front import Front
 from .models.outputs import Outputs
 from .objectives import per_objective
@@ -89,6 +93,7 @@ class FPD:
         wave_size: int | None = None,
         max_points: int | None = 100,
         search: Literal["auto"] | None = "auto",
+        direction: DirectionName | DirectionFunction = "auto",
         solver: SolverName | None = None,
         evaluator: EvaluatorName = "auto",
         log_dir: PathLike | None = None,
@@ -96,7 +101,7 @@ class FPD:
         seed: int = 0,
         distributed: bool = False,
     ) -> None:
-        self._settings = settings = Settings(
+        settings = Settings(
             memory=self._memory,
             alpha0=alpha0,
             delta=delta,
@@ -107,7 +112,8 @@ class FPD:
             wave_size=wave_size,
             max_points=max_points,
             search=search,
-            solver=resolve_solver(solver),
+            direction=direction,
+            solver=resolve_solver("native" if solver is None else solver),
             evaluator=evaluator,
             seed=seed,
             early_stopping=early_stopping,
@@ -121,7 +127,10 @@ class FPD:
         self._parts, self._state = assemble(
             objectives, x0, init, bounds, outputs, self._sources, settings, ranks
         )
-        self._reference = None
+        # A call of qpth takes longer than a cheap function does, but not longer than a model.
+        if solver is None and (self._parts.function.layout or self._parts.choice.work > VMAP_WORK):
+            settings = replace(settings, solver=resolve_solver(None))
+        self._settings, self._reference = settings, None
         if reference is not None:
             self._reference = outputs.signs * per_objective(reference, outputs.names, "reference")
         self._step = Step(self._parts, settings, self._reference)
@@ -422,7 +431,12 @@ class FPD_NMT(FPD):
         wave_size: How many members are processed together; None is all.
         max_points: The cap on the front's size; None is the paper's unbounded set.
         search: ``"auto"`` adds scouts to each iteration; None is the paper's steps alone.
-        solver: ``"qpth"`` (the default where it is installed) or ``"native"``.
+        direction: Of the paper's steps: ``"steepest"``, ``"lbfgs"``, or a function from Jacobians
+            ``[N, m, n]`` and points ``[N, n]`` to refinement directions ``[N, n]``. One that is
+            not safe gives way to the steepest. ``"auto"`` is ``"steepest"`` with ``search=None``
+            and on minibatches, and else ``"lbfgs"``.
+        solver: ``"qpth"`` or ``"native"``. The default is qpth, where it is installed, for a
+            module's weights and for costly functions.
         evaluator: ``"vmap"``, ``"loop"``, or ``"auto"`` to choose between them by the size of the
             model; ``"compile"`` is the loop under ``torch.compile``. ``"batched"`` passes many
             points ``[N, n]`` at once, which ``"auto"`` also does where it is seen to work.
@@ -467,6 +481,7 @@ class FPD_NMT(FPD):
         wave_size: int | None = None,
         max_points: int | None = 100,
         search: Literal["auto"] | None = "auto",
+        direction: DirectionName | DirectionFunction = "auto",
         solver: SolverName | None = None,
         evaluator: EvaluatorName = "auto",
         log_dir: PathLike | None = None,

@@ -4,7 +4,8 @@ import pytest
 from benchmarks import ablation, author, checks, kills, scaling, speed, throughput
 from benchmarks.races import Lap, Yardstick, race
 from torchfront import FPD_NMT, metrics, problems
-from torchfront.search.deterministic.effort import Kind
+from torchfront.search.deterministic.formation import Kind
+from torchfront.search.deterministic.launches import Launcher
 
 
 def test_the_yardstick_gives_the_public_share():
@@ -50,13 +51,21 @@ def test_a_killed_run_resumes(tmp_path):
     assert kills.trial(tmp_path, delay=0.2)[2]
 
 
-def test_an_ablation_sends_no_scout_of_its_kind():
-    problem = problems.ZDT_1(5)
+def test_an_ablation_sends_no_scout_of_its_kind(monkeypatch):
+    problem, sent, launch = problems.ZDT_1(5), set(), Launcher.launch
+    monkeypatch.setattr(Launcher, "launch", lambda *x: sent.update(x[1].tolist()) or launch(*x))
     with ablation.without_kind("end"):
         optimizer = FPD_NMT(problem, x0=problem.x0, bounds=problem.bounds)
     optimizer.run(2)
-    launches = optimizer.state_dict()["effort"]["launches"]
-    assert launches[Kind.END] == 0 < launches[Kind.GAP]
+    assert sent == set(Kind) - {Kind.END}
+
+
+def test_without_the_papers_steps_only_the_least_stationary_member_takes_one():
+    problem, reports = problems.CEC09_1(5), []
+    with ablation.without_kind("paper"):
+        optimizer = FPD_NMT(problem, x0=problem.x0, bounds=problem.bounds)
+    optimizer.run(3, callback=reports.append)
+    assert all(report.line_searches <= report.processed == 1 for report in reports)
 
 
 def test_throughput_counts_our_steps_and_the_plain_loops():

@@ -4,13 +4,16 @@ import itertools
 import warnings
 
 import clarabel
+import cvxpy
 import numpy as np
 import osqp
 import pytest
 import torch
 from scipy import sparse
 
-from torchfront import descent_direction
+from tests.cases import TwoTargets, bowls, regression
+from tests.conftest import needs_qpth
+from torchfront import FPD_NMT, descent_direction
 from torchfront.directions import simplex
 
 KINDS = ["plain", "zero", "parallel", "opposite", "far apart", "sparse"]
@@ -131,6 +134,46 @@ def test_qpth_is_called_once_for_a_batch_and_may_fail(monkeypatch):
     monkeypatch.setattr(simplex, "_qp_function", lambda: lambda **options: failing)
     torch.testing.assert_close(descent_direction(jacobians, x, box(20)), expected)
     assert batches == [3]
+
+
+@needs_qpth
+@pytest.mark.parametrize("bounded", [False, True])
+@pytest.mark.parametrize(("m", "n"), [(2, 20), (3, 20), (5, 20)])
+def test_qpth_alone_gives_clarabels_theta(m, n, bounded, monkeypatch):
+    monkeypatch.setattr(simplex, "native_step", lambda *problem: pytest.fail("qpth was rescued"))
+    jacobians, x = instances("plain", m, n)
+    theta = descent_direction(jacobians, x, box(n) if bounded else None, "qpth")[1]
+    assert theta.tolist() == pytest.approx(primal_thetas("plain", m, n, bounded), rel=1e-6)
+
+
+@needs_qpth
+@pytest.mark.parametrize("m", [2, 3, 8])
+def test_qpths_own_answer_is_clarabels(m):
+    rows = torch.nn.functional.normalize(torch.randn(6, m, 12, dtype=torch.float64), dim=2)
+    slope, normal, start = torch.rand(3, 6, m, dtype=torch.float64) + 0.1
+    steps = simplex.qpth_step(rows @ rows.mT, 3 * slope, normal, start)
+    for i, found in enumerate(steps):
+        step = cvxpy.Variable(m)
+        goal = cvxpy.sum_squares(rows[i].numpy().T @ step) / 2 - 3 * slope[i].numpy() @ step
+        limits = [normal[i].numpy() @ step == 0, start[i].numpy() + step >= 0]
+        cvxpy.Problem(cvxpy.Minimize(goal), limits).solve("CLARABEL", tol_gap_rel=1e-12)
+        np.testing.assert_allclose(found, step.value, atol=1e-5)
+
+
+@needs_qpth
+@pytest.mark.parametrize("on_weights", [False, True])
+def test_by_default_qpth_solves_for_a_module_and_not_for_a_cheap_function(on_weights, monkeypatch):
+    solved = {"qpth_step": 0, "native_step": 0}
+
+    def counted(name, solve, *problem):
+        solved[name] += len(problem[0])
+        return solve(*problem)
+
+    for name in solved:
+        monkeypatch.setattr(simplex, name, functools.partial(counted, name, getattr(simplex, name)))
+    given = (TwoTargets(), {"data": regression()}) if on_weights else (bowls, {"x0": [4.0, -3.0]})
+    FPD_NMT(given[0], **given[1]).run(3)
+    assert solved["qpth_step"] / sum(solved.values()) == pytest.approx(int(on_weights), abs=0.02)
 
 
 def test_without_qpth_the_default_is_native(monkeypatch):

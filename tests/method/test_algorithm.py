@@ -1,6 +1,7 @@
 """The method against the paper: the author's traces, and its definitions and lemmas."""
 
 import json
+from itertools import product
 from pathlib import Path
 
 import moocore
@@ -15,6 +16,7 @@ from tests.cases import (
     bowls,
     corners,
     distance_from_bowls_front,
+    mean_gradient,
     on_problem,
     weakly_dominates,
 )
@@ -42,15 +44,15 @@ def refined(monkeypatch):
     """Collect the values of each z_p, and check the first half of Lemma 5 as it is inserted."""
     found, refine, explore = [], Descent.refine, Descent.explore
 
-    def spy_refine(self, wave, candidates):
-        members = refine(self, wave, candidates)
-        found.append(self._pool.values[members])
-        return members
+    def spy_refine(self, *arguments):
+        iterates = refine(self, *arguments)
+        found.append(self._pool.values[iterates.ravel()])
+        return iterates
 
     def spy_explore(self, members, candidates, reach):
         assert_nondominated(candidates.values)  # Lemma 3
         assert weakly_dominates(candidates.values, found[-1]).any(0).all()
-        if len(found[-1]) == 1:
+        if len(found[-1]) == 1 and self._settings.all_members_step:
             assert (candidates.values == found[-1]).all(1).any()
         explore(self, members, candidates, reach)
 
@@ -59,17 +61,23 @@ def refined(monkeypatch):
     return found
 
 
-@pytest.mark.parametrize("search", [None, "auto"])
-@pytest.mark.parametrize("wave_size", [1, 3, None])
+@pytest.mark.parametrize(
+    ("search", "direction", "wave_size"),
+    [
+        *product([None, "auto"], ["auto"], [1, 3, None]),
+        (None, "lbfgs", 1),
+        (None, "lbfgs", None),
+        (None, mean_gradient, None),
+    ],
+)
 @pytest.mark.parametrize(
     ("name", "memory"),
     [("CEC09_1", 4), ("CEC09_2", 1), ("CEC09_6", 10), ("CEC09_9", 2), ("ZDT_3", 4), ("MAN", 0)],
 )
-def test_invariants_hold_at_every_iteration(name, memory, wave_size, search, refined):
-    steps = 4 if search else 6 if name == "CEC09_9" else 12
-    optimizer = on_problem(
-        name, 5, memory=memory, wave_size=wave_size, search=search, max_points=None, solver="native"
-    )
+def test_invariants_hold_at_every_iteration(name, memory, search, direction, wave_size, refined):
+    steps = 4 if search else 6 if name == "CEC09_9" or direction != "auto" else 12
+    options = {"search": search, "direction": direction, "wave_size": wave_size}
+    optimizer = on_problem(name, 5, memory=memory, max_points=None, solver="native", **options)
     problem = problems.get(name, n=5)
     fronts, reference_sets = [optimizer.front.values], [optimizer.reference_set.values]
     for _ in range(steps):
@@ -135,8 +143,10 @@ def test_only_fpd_nmt_takes_a_step_that_worsens_an_objective(build, refined):
 
 @pytest.mark.parametrize("build", [FPD, FPD_NMT])
 @pytest.mark.parametrize("wave_size", [1, None])
-def test_stationarity_reaches_minus_sigma_on_a_convex_problem(build, wave_size):
-    optimizer = build(bowls, x0=[4.0, -3.0, 2.0], sigma=1e-6, wave_size=wave_size, **PAPER)
+@pytest.mark.parametrize("direction", ["steepest", "lbfgs", mean_gradient])
+def test_stationarity_reaches_minus_sigma_on_a_convex_problem(build, wave_size, direction):
+    options = {"wave_size": wave_size, "direction": direction, **PAPER}
+    optimizer = build(bowls, x0=[4.0, -3.0, 2.0], sigma=1e-6, **options)
     thetas = [optimizer.step().stationarity for _ in range(16)]
     assert thetas[0] < -1
     assert max(thetas) >= -1e-6

@@ -216,7 +216,7 @@ def network(net=None, data=None):
             lambda path: network().front.save(path),
             "is a torchfront front, not a torchfront checkpoint",
         ),
-        (edited(lambda state: state.update(version=5)), "has the newer format version 5"),
+        (edited(lambda state: state.update(version=6)), "has the newer format version 6"),
         (edited(lambda state: state.pop("nadir")), "is damaged: KeyError: 'nadir'"),
         (edited(lambda state: state.update(names=["a", "c"])), r"has the objectives \['a', 'c'\]"),
         (lambda path: network(nn.Linear(3, 1)).save(path), "a model of another shape"),
@@ -321,8 +321,10 @@ def test_format_3_checkpoints_still_open_and_go_on():
     optimizer = FPD_NMT(fixture_model(), data=fixture_data(), validation=0.25, early_stopping=True)
     optimizer.load(path := DATA / "checkpoint-3.pt")
     saved = torch.load(path, weights_only=True)
-    saved["version"], saved["layout"]["left_out"], saved["settings"]["save_frozen"] = 4, {}, True
-    saved["metrics"] = {}
+    saved["version"], saved["layout"]["left_out"], saved["settings"]["save_frozen"] = 5, {}, True
+    saved["metrics"], saved["curvature"], saved["settings"]["direction"] = {}, [], "auto"
+    saved["members"]["settled"] = torch.zeros(len(saved["points"]), dtype=torch.bool)
+    del saved["effort"]
     assert without_clock(optimizer.state_dict()) == without_clock(saved)
     volume = optimizer.front.hypervolume(optimizer.reference)
     assert optimizer.step().hypervolume >= volume * (1 - 1e-6)
@@ -349,6 +351,20 @@ def test_a_format_3_front_and_a_format_4_checkpoint_still_open_and_go_on():
     assert front.maximize == ("bias",)
     torch.testing.assert_close((front.load_into(net, 1)(x) - y).mean(), front.metrics["bias"][1])
     assert optimizer.run(max_evals=20).values.min() <= front.values.min()
+
+
+def stepping_run():
+    """What wrote the file of checkpoint 5."""
+    return FPD_NMT(bowls, x0=[4.0, -3.0, 2.0], bounds=(-5, 5), max_points=5)
+
+
+def test_format_5_checkpoints_still_open_with_their_pairs_and_go_on():
+    optimizer = stepping_run()
+    optimizer.load(path := DATA / "checkpoint-5.pt")
+    saved = torch.load(path, weights_only=True)
+    assert any(entry["tensors"] for entry in saved["curvature"])
+    assert without_clock(optimizer.state_dict()) == without_clock(saved)
+    assert optimizer.run(2).hypervolume([4, 4]) > 11
 
 
 def test_a_format_1_checkpoint_goes_on_with_early_stopping():

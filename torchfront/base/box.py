@@ -8,10 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from .arrays import Indices, from_host
 from .intervals import read_interval
 from .precision import precise
+
+# A range counts as a variable's unit up to this many times the variable's own size.
+_WIDEST = 10
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,27 @@ class Box:
             return None
         points = precise(points)
         return precise(self.lower) - points, precise(self.upper) - points
+
+    def units(self, points: Tensor) -> Tensor:
+        """Return the units in which quasi-Newton steps compare the variables of ``points``.
+
+        A unit is the variable's range. But bounds may stand for "any value", so a range counts in
+        full only where the variable has a size to match. Without any bound, all units are 1.
+        """
+        if self.is_open:
+            return points.new_ones(()).expand_as(points)
+        width = self.upper - self.lower
+        return (_WIDEST * points.abs().clamp(min=1)).minimum(torch.where(width > 0, width, 1))
+
+    def size(self, points: Tensor) -> Tensor:
+        """Return the points' lengths ``[..., 1]`` in ``units``: at least 1, at most the box's."""
+        if self.is_open:
+            return vector_norm(points, dim=-1, keepdim=True).clamp(min=1)
+        units = self.units(points)
+        own, diagonal = (
+            vector_norm(x / units, dim=-1, keepdim=True) for x in (points, self.upper - self.lower)
+        )
+        return own.clamp(min=1).minimum(diagonal)
 
     def ranges(self, points: Tensor) -> Tensor:
         """Return a length ``[N, n]`` for each variable: its range, or else the point's own size."""

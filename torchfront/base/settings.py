@@ -8,7 +8,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from .types import EvaluatorName
+from .types import DirectionFunction, DirectionName, EvaluatorName
 
 AS_PUBLISHED: dict[str, Any] = {"search": None, "max_points": None, "wave_size": 1}
 
@@ -25,6 +25,7 @@ class Settings:
     wave_size: int | None
     max_points: int | None
     search: str | None
+    direction: str | DirectionFunction
     solver: str
     evaluator: str
     seed: int
@@ -50,6 +51,11 @@ class Settings:
         if self.max_points is not None:
             require_whole("max_points", self.max_points, 2)
         _require_choice("search", self.search, ("auto", None))
+        if not callable(self.direction) and self.direction not in get_args(DirectionName):
+            raise ValueError(
+                f"direction must be one of {list(get_args(DirectionName))} or a function of the "
+                f"Jacobians and the points, got {self.direction!r}"
+            )
         _require_choice("evaluator", self.evaluator, get_args(EvaluatorName))
         _require_choice("all_subsets", self.all_subsets, (False, True))
         _require_choice("early_stopping", self.early_stopping, (False, True))
@@ -67,6 +73,16 @@ class Settings:
         """Whether this is Algorithm 5 itself, which has no direction for an infinite slope."""
         return self.search is None and self.wave_size == 1
 
+    @property
+    def curved(self) -> bool:
+        """Whether exact runs take L-BFGS directions."""
+        return self.direction == "lbfgs" or (self.direction == "auto" and self.search is not None)
+
+    @property
+    def all_members_step(self) -> bool:
+        """Whether each member takes one step an iteration, as in the paper, or a few take many."""
+        return self.search is None and not self.curved
+
     def sigma_at(self, step: int) -> float:
         """Return σ_k."""
         sigma = self.sigma(step) if callable(self.sigma) else self.sigma
@@ -76,7 +92,8 @@ class Settings:
 
     def describe(self) -> dict[str, Any]:
         """Return the settings as plain values, free of the user's code."""
-        return vars(self) | ({"sigma": "a function of the step"} if callable(self.sigma) else {})
+        functions = {"sigma": "a function of the step", "direction": "a function"}
+        return vars(self) | {key: x for key, x in functions.items() if callable(vars(self)[key])}
 
 
 def plain(value: Any) -> Any:

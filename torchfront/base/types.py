@@ -33,5 +33,9 @@ Tolerance: TypeAlias = float | Mapping[str, float]
 
 PerObjective: TypeAlias = Vector | Mapping[str, float]
 Sigma: TypeAlias = float | Callable[[int], float]
+DirectionName: TypeAlias = Literal["auto", "steepest", "lbfgs"]
+DirectionFunction: TypeAlias = Callable[[Tensor, Tensor], Tensor]
+"""From Jacobians ``[N, m, n]`` and points ``[N, n]`` to directions ``[N, n]``."""
+
 SolverName: TypeAlias = Literal["qpth", "native"]
 EvaluatorName: TypeAlias = Literal["auto", "vmap", "loop", "compile", "batched"]

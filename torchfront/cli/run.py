@@ -11,12 +11,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import Any, get_args
 
 import torch
 
 from ..base.ranks import Ranks
 from ..base.settings import AS_PUBLISHED
+from ..base.types import DirectionName
 from ..front import Front
 from ..optimizer import FPD_NMT
 from ..run.checkpoint import saved_settings
@@ -26,7 +27,7 @@ _CHECKPOINT, _LAUNCH = "checkpoint.pt", ".torchrun"
 _OPTIONS = (
     *("memory", "max_points", "wave_size", "solver", "reference", "seed", "distributed"),
     *("early_stopping", "validation", "batch_size", "maximize", "constraint_tolerance"),
-    *("save_frozen", "metrics"),
+    *("save_frozen", "metrics", "direction"),
 )
 
 
@@ -51,6 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--memory", type=int, help="the paper's M; 0 is FPD (default 4)")
     add("--max-points", type=int, help="cap on the front's size (default 100)")
     add("--wave-size", type=int, help="members processed together (default all)")
+    add("--direction", choices=get_args(DirectionName), help="of the paper's steps")
     add("--solver", choices=["qpth", "native"])
     add("--reference", type=float, nargs="+", metavar="WORST", help="one value per objective")
     add("--maximize", nargs="+", metavar="NAME", help="outputs that are better when higher")

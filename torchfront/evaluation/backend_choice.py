@@ -23,7 +23,7 @@ from ..models.state import keeps_tensors
 # Work is counted in the elements that one evaluation saves for its backward pass. It is the same
 # on every run, which a timing would not be. Below the limit, call overhead outweighs arithmetic.
 VMAP_WORK = 100_000
-_CHUNK_WORK, _LIGHT_WORK = 2**21, 2**11
+_CHUNK_WORK, LIGHT_WORK = 2**21, 2**11
 
 
 class Choice(NamedTuple):
@@ -74,7 +74,7 @@ def choose_backend(
     with function.open():
         expected = loop.values(point[None], batch)[0, sample.tolist()]
     work, of_x = work_of(function, point, batch), function.layout is None
-    heavy, light = work > VMAP_WORK * width(point.device), of_x and work <= _LIGHT_WORK
+    heavy, light = work > VMAP_WORK * width(point.device), of_x and work <= LIGHT_WORK
     chunk = max(2, _CHUNK_WORK * width(point.device) // work)
     vectorized = Vectorized(function, chunk)
 

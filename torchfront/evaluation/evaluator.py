@@ -73,7 +73,27 @@ class Evaluator:
             return points.new_empty(
                 0, len(self.names if columns is None else columns), len(self._box.lower)
             )
-        jacobians = torch.cat(parts)
+        return self._off_infinite_slopes(points, torch.cat(parts), keep_infinite, columns)
+
+    def linearised(self, points: Tensor, keep_infinite: bool) -> tuple[Floats, Tensor]:
+        """Return the objectives' values and Jacobians, from one forward pass at each point.
+
+        They are those of the first points, as many as the budget allows.
+        """
+        columns = self._function.outputs.objectives
+        if not (parts := self._afford(self._backend.linearised, points, columns, cost=2)):
+            return np.empty((0, len(self.names))), points.new_empty(
+                0, len(self.names), points.shape[1]
+            )
+        both = torch.cat(parts)
+        jacobians = both[..., 1:].to(points.dtype)
+        return to_host(both[..., 0]), self._off_infinite_slopes(
+            points, jacobians, keep_infinite, columns
+        )
+
+    def _off_infinite_slopes(
+        self, points: Tensor, jacobians: Tensor, keep_infinite: bool, columns: Indices | None
+    ) -> Tensor:
         rows, inside = self._box.off_infinite_slopes(points[: len(jacobians)], jacobians.flatten(1))
         if len(rows):
             retaken = self._shared(self._backend.jacobians, inside, columns)
@@ -165,14 +185,16 @@ class Evaluator:
         counts = from_host(rows, total).view(-1, *[1] * (total.ndim - 2))
         return (total / counts).to(part.dtype).to(part.device)
 
-    def _afford(self, measure: Measure, points: Tensor, columns: Indices | None) -> list[Tensor]:
+    def _afford(
+        self, measure: Measure, points: Tensor, columns: Indices | None, cost: int = 1
+    ) -> list[Tensor]:
         parts, budget = [], self._budget
         for chunk in points.split(self._backend.chunk * self._ranks.size):
+            chunk = chunk[: int(max(0, min(len(chunk), budget.left / cost)))]
             if len(chunk) == 0 or budget.exhausted:
                 break
-            chunk = chunk[: int(min(len(chunk), budget.left))]
             parts.append(self._shared(measure, chunk, columns))
-            budget.spend(len(chunk))
+            budget.spend(cost * len(chunk))
         return parts
 
     def _shared(self, measure: Measure, points: Tensor, columns: Indices | None) -> Tensor:

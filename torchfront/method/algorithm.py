@@ -2,6 +2,8 @@
 
 from typing import Protocol
 
+import numpy as np
+
 from ..base.arrays import Floats, Indices
 from ..sets.pool import Pool
 from .candidates import Candidates
@@ -15,6 +17,10 @@ class Search(Protocol):
     @property
     def reach(self) -> Floats:
         """The worst values to which a member may explore."""
+
+    @property
+    def steps(self) -> int:
+        """How many steps in a row a refinement may take."""
 
     def choose(self, front: Indices) -> Indices:
         """Return the members that step beside the least stationary one."""
@@ -35,8 +41,9 @@ def iterate(history: History, pool: Pool, descent: Descent, search: Search, memo
     candidates = Candidates(history.reference_set, pool)  # 8
     for wave in descent.waves(front, search.choose(front)):  # 9
         if len(wave := wave[~candidates.dominate(wave)]):  # 10
-            refined = descent.refine(wave, candidates)  # 11 to 19, with Procedure 3
-            candidates.insert(refined)  # 20
+            iterates = descent.refine(wave, candidates, search.steps)  # 11 to 19, with Procedure 3
+            candidates.insert(np.append(descent.passed_over(front), iterates))  # 20
+            refined = iterates[-1]
             descent.explore(refined[descent.isolated(wave)], candidates, search.reach)  # 21 to 24
     candidates.insert(descent.left_out(front))
 

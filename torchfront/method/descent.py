@@ -4,25 +4,27 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ..base.arrays import Floats, Indices, Mask, to_host
+from ..base.arrays import Floats, Indices, Mask
 from ..base.box import Box
 from ..base.budget import Budget
 from ..base.ranks import Ranks
 from ..base.settings import Settings
-from ..directions.descent import descent
-from ..directions.subsets import partial_directions, subsets
+from ..directions.subsets import subsets
 from ..evaluation.evaluator import Evaluator
 from ..sets.dominance import crowding
 from ..sets.pool import Pool
 from .candidates import Candidates
+from .directions import Moves, Refinement, Steepest, UsersRefinement, safe
 from .line_search import LineSearch, Test, armijo, novel
+from .quasi_newton import QuasiNewton, QuasiNewtonRefinement
 from .stationarity import Stationarity
 
 # Members explore in groups whose directions have about this many elements.
 _EXPLORATION_ELEMENTS = 2**24
+# An L-BFGS direction already aims at the middle of a gap, so a far shorter step would fill none.
+_SMALLEST_AIMED_STEP = 0.01
 
 
 @dataclass
@@ -51,15 +53,24 @@ class Descent:
         self._line_search = LineSearch(
             evaluator, box, budget, settings, vectorized, ranks.size, smallest_step
         )
+        self._steepest = Steepest(self._stationarity, box, settings)
         self._box, self._budget, self._settings = box, budget, settings
+        self._unconstrained = not evaluator.constraints
 
-    def begin(self, pool: Pool, sigma: float) -> None:
-        """Begin to count anew, on this pool and with this σ_k."""
+    def begin(self, pool: Pool, sigma: float, scale: Floats, ideal: Floats | None = None) -> None:
+        """Begin to count anew, on this pool and with this σ_k; see ``QuasiNewton`` for the rest."""
         self._pool, self._sigma, self.counts = pool, sigma, Counts()
+        self._lbfgs = None
+        if self._settings.curved:
+            parts = self._stationarity, self._box, self._settings
+            self._lbfgs = QuasiNewton(*parts, pool, sigma, scale, ideal)
 
     def waves(self, front: Indices, chosen: Indices) -> Iterator[Indices]:
         """Yield the least stationary member and the ``chosen`` ones, while the budget lasts."""
         queue = self._queue(front, chosen[np.isin(chosen, front)])
+        if self._lbfgs:
+            self._lbfgs.keep_only(queue[self._moving(queue) | self.isolated(queue)])
+        self._queued = queue
         size, self._reached = self._settings.wave_size or max(len(queue), 1), queue[:0]
         for start in range(0, len(queue), size):
             if self._budget.exhausted:
@@ -67,29 +78,41 @@ class Descent:
             self._reached = queue[: start + size]
             yield queue[start : start + size]
 
+    def passed_over(self, front: Indices) -> Indices:
+        """Return the members that were not chosen. In the paper there are none."""
+        return front[~np.isin(front, self._queued)]
+
     def left_out(self, front: Indices) -> Indices:
-        """Return the members that no wave took. In the paper there are none."""
+        """Return the members that no wave took: those passed over, and any past the budget."""
         return front[~np.isin(front, self._reached)]
 
     def isolated(self, members: Indices) -> Mask:
         """Mark the members of the front whose crowding distance lets them explore."""
         return self._isolated[members]
 
-    def refine(self, wave: Indices, candidates: Candidates) -> Indices:
-        """Return z_p for each x_p of the wave."""
-        pool, refined = self._pool, wave.copy()
-        self.counts.processed += len(wave)
-        moving = np.flatnonzero(pool.solved[wave] & (pool.theta[wave] < -self._sigma))
-        if len(moving) == 0:
-            return refined
-        directions, slopes = self._common_directions(wave[moving])
-        start = pool.values[wave[moving]]
-        test = armijo(start, to_host(slopes), candidates.values, self._settings.gamma)
-        rows, members, sizes = self._search(pool.points[wave[moving]], directions, test)
-        refined[moving[rows]] = members
-        self.counts.searches += len(sizes)
-        self.counts.step_sum += float(sizes.sum())
-        return refined
+    def refine(self, wave: Indices, candidates: Candidates, steps: int) -> Indices:
+        """Return the iterates ``[T, len(wave)]`` of each x_p. The last row has the z_p.
+
+        Along the steepest direction a member takes one step, and along any other up to ``steps``.
+        A member that stops early repeats its last iterate.
+        """
+        pool, path = self._pool, [wave.copy()]
+        self.counts.processed += int(self._moving(wave).sum())
+        (rows,) = np.nonzero(self._moving(wave) & pool.solved[wave] & ~np.isnan(pool.theta[wave]))
+        if len(rows) and (refinement := self._refinement(wave[rows])):
+            for done, found in self._follow(refinement, wave[rows], candidates, steps):
+                path.append(path[-1].copy())
+                path[-1][rows[done]] = found
+        iterates = np.array(path[1:] or path)
+        stuck = rows[iterates[0, rows] == wave[rows]]
+        if len(steep := stuck[pool.theta[wave[stuck]] < -self._sigma]):
+            done, found, _ = self._descend(self._steepest.common(wave[steep], pool), candidates)
+            iterates[:, steep[done]] = found
+            if self._lbfgs:  # Their estimates gave no usable direction.
+                pool.curvature |= dict.fromkeys(found.tolist())
+        if not (self._settings.all_members_step or self._budget.exhausted):
+            pool.settled[wave[stuck]] = True
+        return iterates
 
     def explore(self, members: Indices, candidates: Candidates, reach: Floats) -> None:
         """Step from each z_p along its partial descent directions, to values below ``reach``."""
@@ -100,27 +123,87 @@ class Descent:
         groups = subsets(pool.values.shape[1], settings.all_subsets)
         per_member = sum(map(len, groups)) * len(self._box.lower)
         size = max(1, _EXPLORATION_ELEMENTS // per_member)
+        smallest = _SMALLEST_AIMED_STEP * settings.alpha0 if self._lbfgs else None
         for start in range(0, len(members), size):
             part = members[start : start + size]
-            points, slack = pool.points[part], self._stationarity.slack(part, pool)
-            directions, theta = partial_directions(
-                pool.jacobians(part),
-                slack,
-                points,
-                self._box,
-                settings.solver,
-                settings.all_subsets,
-            )
-            pairs = (theta < -self._sigma).nonzero()
-            for member, subset in (batch.T for batch in self._batches(pairs)):
+            if self._lbfgs:
+                parents, directions = self._lbfgs.partial(part, candidates.values, reach)
+            else:
+                parents, directions = self._steepest.partial(part, pool, self._sigma)
+            for rows in self._batches(len(parents)):
                 if len(candidates.among(part)):
                     test = novel(candidates.values, reach)
-                    _, found, _ = self._search(points[member], directions[member, subset], test)
+                    done, found, _ = self._search(parents[rows], directions[rows], test, smallest)
+                    pool.inherit(parents[rows[done]], found)
                     candidates.insert(found)
+
+    def _moving(self, members: Indices) -> Mask:
+        """Mark the members that are refined. The least stationary always is (Assumption 1)."""
+        excused = self._pool.settled[members] & ~np.isin(members, self._least)
+        return ~excused | self._settings.all_members_step
+
+    def _refinement(self, members: Indices) -> Refinement | None:
+        if callable(function := self._settings.direction):
+            return UsersRefinement(function, self._pool, self._box)
+        return QuasiNewtonRefinement(self._lbfgs, members) if self._lbfgs else None
+
+    def _follow(
+        self, refinement: Refinement, members: Indices, candidates: Candidates, steps: int
+    ) -> Iterator[tuple[Indices, Indices]]:
+        """After each step, yield the positions of the members that took it, and their offspring.
+
+        Convergence rests on the first step, so that one must pass the safeguard.
+        """
+        pool, positions = self._pool, np.arange(len(members))
+        for step in range(steps):
+            moves = refinement.common(members)
+            usable = moves.slopes < 0
+            if step == 0:
+                usable &= safe(moves, self._steepest.common(members, pool), refinement.leeway)
+            rows = np.flatnonzero(usable)
+            speculate = self._lbfgs is not None and self._unconstrained
+            done, members, sizes = self._descend(moves.rows(rows), candidates, speculate)
+            yield positions[rows[done]], members
+            going = self._stationarity.are_smooth(members, pool)
+            rows, members = rows[done[going]], members[going]
+            refinement.advance(rows, members, sizes[going])
+            if len(positions := positions[rows]) == 0:
+                return
+        refinement.advance(rows[:0], members[:0], sizes[:0])
+
+    def _descend(
+        self, moves: Moves, candidates: Candidates, speculate: bool = False
+    ) -> tuple[Indices, Indices, Floats]:
+        """Procedure 3. With ``speculate``, the first trial comes with its Jacobian."""
+        pool, settings, before = self._pool, self._settings, self._budget.used
+
+        def test(of: Moves) -> Test:
+            return armijo(pool.values[of.members], of.slopes, candidates.values, settings.gamma)
+
+        rows, first = np.arange(len(moves.members)), settings.alpha0
+        parts = []
+        if speculate and len(rows):
+            origins = pool.points[moves.members]
+            steps, jacobians = self._line_search.first_trial(origins, moves.directions, test(moves))
+            self.counts.trials += (self._budget.used - before) / 2
+            pool.store_jacobians(found := pool.add(steps.points, steps.values), jacobians)
+            parts.append((steps.rows, found, steps.sizes))
+            rows, first = np.delete(rows, steps.rows), first * settings.delta
+            moves = moves.rows(rows)
+        if len(rows) or not parts:
+            done, found, sizes = self._search(
+                moves.members, moves.directions, test(moves), None, first
+            )
+            parts.append((rows[done], found, sizes))
+        done, found, sizes = map(np.concatenate, zip(*parts, strict=True))
+        self.counts.searches += len(sizes)
+        self.counts.step_sum += float(sizes.sum())
+        order = np.argsort(done)
+        return done[order], found[order], sizes[order]
 
     def _queue(self, front: Indices, chosen: Indices) -> Indices:
         """Put the least stationary member first (Assumption 1), then by falling crowding."""
-        least = self._stationarity.least(front, self._pool, also=chosen)
+        self._least = least = self._stationarity.least(front, self._pool, also=chosen)
         if len(least) and np.isnan(self.counts.theta):
             self.counts.theta = float(self._pool.theta[least[0]])
         distance = crowding(self._pool.values[front])
@@ -132,25 +215,22 @@ class Descent:
         order = np.lexsort((-distance, ~first))
         return front[order[(first | np.isin(front, chosen))[order]]]
 
-    def _common_directions(self, members: Indices) -> tuple[Tensor, Tensor]:
-        pool, parts, m = self._pool, [], self._pool.values.shape[1]
-        for part in self._stationarity.chunks(members):
-            weights = torch.from_numpy(pool.weights[part])
-            parts.append(descent(pool.jacobians(part), weights, pool.points[part], self._box, m))
-        return torch.cat([p.directions for p in parts]), torch.cat([p.slopes for p in parts])
-
-    def _batches(self, pairs: Tensor) -> tuple[Tensor, ...]:
+    def _batches(self, count: int) -> list[Indices]:
         """Take all (member, subset) pairs at once, but one by one in a wave of one."""
-        if len(pairs) == 0:
-            return ()
-        return pairs.split(1) if self._settings.wave_size == 1 else (pairs,)
+        rows = np.arange(count)
+        return list(rows[:, None]) if self._settings.wave_size == 1 or count == 0 else [rows]
 
     def _search(
-        self, origins: Tensor, directions: Tensor, test: Test
+        self,
+        members: Indices,
+        directions: Tensor,
+        test: Test,
+        smallest: float | None,
+        first: float | None = None,
     ) -> tuple[Indices, Indices, Floats]:
         """Return the rows whose line search succeeded, their new members and their step sizes."""
-        before = self._budget.used
-        steps = self._line_search.backtrack(origins, directions, test)
+        before, origins = self._budget.used, self._pool.points[members]
+        steps = self._line_search.backtrack(origins, directions, test, first, smallest)
         self.counts.trials += self._budget.used - before
         members = self._pool.add(steps.points, steps.values)
         self._pool.constraints[members] = steps.constraints

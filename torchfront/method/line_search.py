@@ -70,20 +70,42 @@ class LineSearch:
         self._first_rungs = max(ranks, _FIRST_RUNGS if vectorized else 1)
         self._free_rows = _LADDER_ROWS if vectorized else ranks
 
-    def backtrack(self, origins: Tensor, directions: Tensor, test: Test) -> Steps:
-        """Find for each row the largest step ``alpha0 * delta**h`` that passes ``test``.
+    def first_trial(self, origins: Tensor, directions: Tensor, test: Test) -> tuple[Steps, Tensor]:
+        """Try ``alpha0`` alone, without constraints, and also return the Jacobians where it passes.
 
-        A row gives up at the smallest step, or when the budget ends. Non-finite values never pass.
-        Trials are projected on any constraints, as they are on the box.
+        A quasi-Newton step nearly always passes, and then one forward pass has served for both.
+        """
+        size = self._settings.alpha0
+        trials = self._box.clamp(origins.add(directions, alpha=size))
+        values, jacobians = self._evaluator.linearised(trials, self._settings.to_the_letter)
+        sizes = np.full(len(values), size)
+        rows = np.flatnonzero(_finite(values) & test(values, np.arange(len(values)), sizes))
+        steps = Steps(rows, trials[rows], values[rows], np.empty((len(rows), 0)), sizes[rows])
+        return steps, jacobians[rows]
+
+    def backtrack(
+        self,
+        origins: Tensor,
+        directions: Tensor,
+        test: Test,
+        first: float | None = None,
+        smallest: float | None = None,
+    ) -> Steps:
+        """Find for each row the largest step ``first * delta**h`` that passes ``test``.
+
+        ``first`` is ``alpha0`` unless given. A row gives up at the ``smallest`` step, or when the
+        budget ends. Non-finite values never pass. Trials are projected on any constraints, as they
+        are on the box.
         """
         count = len(origins)
         sizes, values = np.zeros(count), np.empty((count, len(self._evaluator.names)))
         points = torch.empty_like(origins)
         elements = np.empty((count, len(self._evaluator.constraints)))
-        waiting, size, tried = np.arange(count), self._settings.alpha0, 0
-        while len(waiting) and size > self._smallest and not self._budget.exhausted:
+        waiting, size, tried = np.arange(count), first or self._settings.alpha0, 0
+        smallest = smallest or self._smallest
+        while len(waiting) and size > smallest and not self._budget.exhausted:
             ladder = size * self._settings.delta ** np.arange(self._rungs(waiting, tried))
-            ladder = ladder[ladder > self._smallest]
+            ladder = ladder[ladder > smallest]
             rows, trial_sizes = np.repeat(waiting, len(ladder)), np.tile(ladder, len(waiting))
             index = as_index(rows, origins.device)
             trials = origins[index].addcmul_(
@@ -95,10 +117,10 @@ class LineSearch:
             passed = passed.reshape(len(waiting), len(ladder))
             done = passed.any(1)
             if done.any():
-                first = np.flatnonzero(done) * len(ladder) + passed[done].argmax(1)
+                passing = np.flatnonzero(done) * len(ladder) + passed[done].argmax(1)
                 found = waiting[done]
-                sizes[found], values[found] = trial_sizes[first], trial_values[first]
-                points[found], elements[found] = trials[first], trial_elements[first]
+                sizes[found], values[found] = trial_sizes[passing], trial_values[passing]
+                points[found], elements[found] = trials[passing], trial_elements[passing]
             waiting, size, tried = (
                 waiting[~done],
                 ladder[-1] * self._settings.delta,
@@ -113,6 +135,6 @@ class LineSearch:
         Under vmap, or on idle ranks, a few more rows cost next to nothing, and the accepted step is
         the same. The paper's steps alone go one by one, so that their counts are the paper's.
         """
-        if self._settings.search is None:
+        if self._settings.all_members_step:
             return 1
         return max(1, min(tried + self._first_rungs, self._free_rows // len(waiting)))

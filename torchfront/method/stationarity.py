@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import Floats, Indices, to_host
+from ..base.arrays import Floats, Indices, Mask, to_host
 from ..base.box import Box
 from ..base.budget import Budget
 from ..base.constraints import MOST_LINEARISED
@@ -45,9 +45,29 @@ class Stationarity:
                 self._warn(points[: len(jacobians)], slopes, pool.values[part])
         return members[pool.has_jacobian(members)]
 
+    def are_smooth(self, members: Indices, pool: Pool) -> Mask:
+        """Mark the members with a finite Jacobian, which is computed if the budget allows."""
+        smooth = np.isin(members, known := self.differentiate(members, pool))
+        smooth[smooth] = pool.jacobians(known).isfinite().flatten(1).all(1).cpu().numpy()
+        return smooth
+
     def slack(self, members: Indices, pool: Pool) -> Tensor:
         """Return how far the constraints in the members' Jacobians may fall and rise."""
         return torch.from_numpy(self._evaluator.constraints.nearest(pool.constraints[members])[1])
+
+    def shared_weights(
+        self, weights: Floats, members: Indices, others: Indices, pool: Pool
+    ) -> tuple[Floats, Floats]:
+        """Restate weights on the rows of the members' Jacobians for them and for the ``others``.
+
+        Among many constraints each point has its own nearest. Only those that both have count.
+        """
+        constraints, m = self._evaluator.constraints, pool.values.shape[1]
+        if len(constraints) <= MOST_LINEARISED:
+            return weights, weights
+        own, theirs = (constraints.nearest(pool.constraints[x])[0] for x in (members, others))
+        table = weights[:, m:, None] * (own[:, :, None] == theirs[:, None])
+        return np.c_[weights[:, :m], table.sum(2)], np.c_[weights[:, :m], table.sum(1)]
 
     def solve(self, members: Indices, pool: Pool) -> None:
         """Make θ and λ of ``members`` known, as far as the budget allows."""

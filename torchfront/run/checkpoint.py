@@ -1,23 +1,25 @@
 """The optimizer's state as tensors and plain values; docs/formats.md lists the entries."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.arrays import Indices
 from ..base.constraints import MOST_LINEARISED
 from ..base.precision import where_float64
 from ..base.settings import Settings, plain
 from ..base.storage import decoding, read, require_format
 from ..base.trees import map_tensors
-from ..base.types import PathLike
+from ..base.types import DirectionName, PathLike
+from ..directions.curvature import Curvature
 from ..method.history import History
+from ..method.quasi_newton import PAIRS
 from ..models.function import Function
 from ..models.layout import Layout, read_buffers
 from ..models.outputs import Outputs
 from ..search.deterministic.depth import Depth
-from ..search.deterministic.effort import Effort
 from ..search.deterministic.planner import SearchState
 from ..search.scouts.protocol import Carryover
 from ..search.stochastic.origin import Origin
@@ -28,7 +30,7 @@ from ..sets.pool import Pool
 from ..sets.region import Region
 from .state import Indicator, State
 
-_FORMAT, _VERSION = "torchfront checkpoint", 4
+_FORMAT, _VERSION = "torchfront checkpoint", 5
 _TABLES = ("values", "constraints", "violation")
 _PLAN_ARCHIVES = ("trunk", "parents")
 # The share of a scale that the step size of version 2 is taken to be.
@@ -44,7 +46,6 @@ def encode(state: State, function: Function, settings: Settings) -> dict[str, An
         "fronts": [np.searchsorted(live, front) for front in history.fronts],
         "reference_set": np.searchsorted(live, history.reference_set),
         "nadir": history.nadir,
-        "effort": vars(state.search.effort),
         "scout_notes": state.search.carryover.notes,
         "frame": state.region and vars(state.region),
         "gauge": state.indicator and vars(state.indicator),
@@ -66,6 +67,7 @@ def encode(state: State, function: Function, settings: Settings) -> dict[str, An
         "piloted": state.piloted,
         "points": pool.points[live],
         "jacobians": pool.jacobians(differentiated),
+        "curvature": _encode_curvature(pool, live),
         "scout_tensors": map_tensors(torch.clone, state.search.carryover.tensors),
         "depth": state.search.depth and map_tensors(torch.clone, vars(state.search.depth)),
         "buffers": map_tensors(torch.clone, pool.buffers(live)),
@@ -93,6 +95,8 @@ def decode(content: Any, label: str, device: torch.device) -> Saved:
             content = _from_version_1(content)
         if content["version"] <= 2:
             content = _from_version_2(content)
+        if content["version"] <= 4:
+            content = _from_version_4(content)
         layout = content["layout"] and Layout.decode(content["layout"], device)
         points, names = content["points"].to(device), tuple(content["names"])
         state = _state(content, points, layout, len(names))
@@ -120,6 +124,12 @@ def _from_version_2(content: Any) -> dict[str, Any]:
     content = {**content, "frame": frame, "plan": plan and _plan_from_version_2(plan)}
     constrained = content["members"].get("constraints", torch.empty(0)).numel() > 0
     return _constrained_from_version_2(content) if constrained else content
+
+
+def _from_version_4(content: Any) -> dict[str, Any]:
+    """Its members took steepest steps alone, and its shares of the effort are no longer used."""
+    settled = torch.zeros(len(content["points"]), dtype=torch.bool)
+    return {**content, "members": {**content["members"], "settled": settled}, "curvature": []}
 
 
 def _constrained_from_version_2(content: Any) -> dict[str, Any]:
@@ -162,6 +172,8 @@ def saved_settings(path: PathLike) -> dict[str, Any]:
         del settings["solver"]  # The machine that resumes may lack qpth.
         if isinstance(settings["sigma"], str):
             del settings["sigma"]
+        if settings.get("direction") not in (None, *get_args(DirectionName)):
+            del settings["direction"]
     return settings
 
 
@@ -177,6 +189,7 @@ def _state(content: Any, points: Tensor, layout: Layout | None, m: int) -> State
         getattr(pool, name)[members] = table[name]
     if len(differentiated := members[host("differentiated")]):
         pool.store_jacobians(differentiated, content["jacobians"].to(points.device))
+    pool.curvature = _decode_curvature(content["curvature"], members, points)
     fronts = tuple(members[front] for front in host("fronts"))
     if not fronts or not all(len(front) for front in fronts):
         raise ValueError("a front is empty")
@@ -191,7 +204,6 @@ def _state(content: Any, points: Tensor, layout: Layout | None, m: int) -> State
         pool=pool,
         history=History(fronts, members[host("reference_set")], host("nadir")),
         search=SearchState(
-            Effort(**host("effort")),
             Carryover(host("scout_notes"), tensors),
             content.get("depth") and _decode_depth(content["depth"], points.device),
         ),
@@ -205,6 +217,32 @@ def _state(content: Any, points: Tensor, layout: Layout | None, m: int) -> State
         plan=content["plan"] and _decode_plan(content["plan"], layout, points, m),
         early_stopping=bool(content["early_stopping"]),
     )
+
+
+def _encode_curvature(pool: Pool, live: Indices) -> list[dict[str, Any]]:
+    """Store each estimate once, with the positions of the members that share it."""
+    entries: dict[int, dict[str, Any]] = {}
+    for position, member in enumerate(live.tolist()):
+        if member in pool.curvature:
+            estimate = pool.curvature[member]
+            if id(estimate) not in entries:
+                tensors = [part.clone() for part in estimate or ()]
+                entries[id(estimate)] = {"members": [], "tensors": tensors}
+            entries[id(estimate)]["members"].append(position)
+    return list(entries.values())
+
+
+def _decode_curvature(
+    entries: Any, members: Indices, like: Tensor
+) -> dict[int, tuple[Tensor, ...] | None]:
+    shapes = [part.shape for part in Curvature.empty(like[:1], PAIRS)]
+    curvature: dict[int, tuple[Tensor, ...] | None] = {}
+    for entry in entries:
+        tensors = tuple(part.to(like, copy=True) for part in entry["tensors"])
+        if tensors and [part.shape for part in tensors] != shapes:
+            raise ValueError("the L-BFGS pairs have another shape than the front")
+        curvature |= dict.fromkeys(members[entry["members"]].tolist(), tensors or None)
+    return curvature
 
 
 def _decode_depth(content: Any, device: torch.device) -> Depth:

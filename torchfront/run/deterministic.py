@@ -9,8 +9,7 @@ from ..base.settings import Settings
 from ..evaluation.gradients import Gradients
 from ..evaluation.projection import Projection
 from ..search.deterministic.depth import DeepScout
-from ..search.deterministic.effort import floors
-from ..search.deterministic.formation import Formation
+from ..search.deterministic.formation import Formation, shares_for
 from ..search.deterministic.launches import Launcher
 from ..search.deterministic.pilot import Pilot
 from ..search.deterministic.planner import Planner
@@ -22,7 +21,7 @@ from .state import State
 
 class DeterministicSearch(Search):
     def __init__(self, parts: Parts, settings: Settings, reference: Floats | None) -> None:
-        super().__init__(settings, reference)
+        super().__init__(parts, settings, reference)
         function, box, budget, scouts = parts.function, parts.box, parts.budget, scouts_for(parts)
         gradients = Gradients(function, parts.choice.backend, box)
         sweep = Sweep(gradients, parts.data.first(), box, budget, parts.ranks, parts.redraw)
@@ -31,14 +30,14 @@ class DeterministicSearch(Search):
         self._widens = box.is_closed and function.layout is None
         lbfgs, on_weights = lbfgs_for(parts, gradients), function.layout is not None
         deep = DeepScout(lbfgs, on_weights, budget, parts.ranks)
+        shares = shares_for(function, parts.choice, settings.curved)
         self._planner = Planner(
             scouts,
             None if self._constrained else deep,
             Launcher(sweep, box, mutates=function.layout is None),
-            Formation(scouts, parts.choice, parts.ranks.size, budget),
+            Formation(scouts, shares, parts.choice, parts.ranks.size, budget),
             Projection(parts.evaluator, box, budget),
             budget,
-            floors(function.layout is not None, function.has_hooks, parts.choice.light),
             self._widens,
         )
 
@@ -57,15 +56,17 @@ class DeterministicSearch(Search):
                 search = search._replace(carryover=outcome.carryover)
             state = replace(state, region=region.fitted(pool.values[known]), search=search)
         super().begin(state, rng)
-        self._planner.begin(pool, known, self.region, state.search, rng)
+        work = self._planner.begin(pool, known, self.region, state.search, rng)
+        self._members, self.steps = work.members, work.steps
 
     @property
     def reach(self) -> Floats:
         """A pilot has just descended each objective alone, which leaves nothing to explore."""
         return np.full_like(self.region.reach, -np.inf) if self._piloting else self.region.reach
 
-    def choose(self, front: Indices) -> Indices:
-        return self._planner.members_to_process()
+    @property
+    def ideal(self) -> Floats:
+        return self.region.ideal
 
     def extend(self, candidates: Indices) -> Indices:
         candidates = self._planner.extend(candidates, self.state.history.nadir)

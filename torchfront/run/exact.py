@@ -20,6 +20,9 @@ class Exact:
     stall = Stall(gain=1e-6, patience=30, exact=True)
 
     def __init__(self, parts: Parts, settings: Settings, reference: Floats | None) -> None:
+        if parts.redraw and settings.direction == "auto":
+            # The paper's steps see only the points that score the members, and would overfit them.
+            settings = replace(settings, direction="steepest")
         self._evaluator, self._budget, self._settings = parts.evaluator, parts.budget, settings
         self._descent = Descent(
             parts.evaluator, parts.box, parts.budget, parts.ranks, settings, parts.choice.vectorized
@@ -36,7 +39,7 @@ class Exact:
             return state, Counts()
         pool = state.pool.fork(state.history.live)
         search.begin(replace(state, pool=pool), rng)
-        self._descent.begin(pool, settings.sigma_at(state.step))
+        self._descent.begin(pool, settings.sigma_at(state.step), search.region.scale, search.ideal)
         history = iterate(state.history, pool, self._descent, search, settings.memory)
         new = np.setdiff1d(history.live, state.history.live)
         note_constraints(new, pool, evaluator)

@@ -13,17 +13,24 @@ from ..search.scouts.full_batch import FullBatch
 from ..search.scouts.lbfgs import Lbfgs
 from ..search.scouts.protocol import Scouts
 from ..search.scouts.redrawn import Redrawn
+from ..sets.cap import greedy
 from ..sets.region import Region
 from .parts import Parts
 from .state import State
 from .trainer import Trainer
 
+# Without a search beside them, this many members take this many L-BFGS steps an iteration.
+_MEMBERS, _CHEAP_MEMBERS, _STEPS = 4, 32, 4
+
 
 class Search:
     """A ``method.algorithm.Search`` that carries the state through a step."""
 
-    def __init__(self, settings: Settings, reference: Floats | None) -> None:
+    def __init__(self, parts: Parts, settings: Settings, reference: Floats | None) -> None:
         self._max_points, self._reference = settings.max_points, reference
+        self._everyone = settings.all_members_step
+        self._members = max(_CHEAP_MEMBERS if parts.choice.cheap else _MEMBERS, parts.ranks.size)
+        self.steps = 1 if self._everyone else _STEPS
 
     def begin(self, state: State, rng: np.random.Generator) -> None:
         """Begin a step. At its end, ``state`` has what the search has learnt."""
@@ -36,10 +43,25 @@ class Search:
 
     @property
     def reach(self) -> Floats:
-        return np.full_like(self.region.reach, np.inf)
+        return np.full_like(self.region.reach, np.inf) if self._everyone else self.region.reach
+
+    @property
+    def ideal(self) -> Floats | None:
+        """The point that refinement heads for. Without end scouts it would neglect the ends."""
+        return None
 
     def choose(self, front: Indices) -> Indices:
-        return front
+        """Take the members that make up most of the hypervolume, among those that can still move.
+
+        The settled ones join them, as they cost nothing unless it is their turn to explore.
+        """
+        if self._everyone:
+            return front
+        pool, region = self.state.pool, self.region
+        front = front[(pool.values[front] <= region.reach).all(1)]
+        settled, moving = front[pool.settled[front]], front[~pool.settled[front]]
+        chosen = moving[greedy(pool.values[moving], self._members, region.reference)]
+        return np.r_[chosen, settled]
 
     def extend(self, candidates: Indices) -> Indices:
         region = self.region.follow(self.state.pool.values[candidates])
@@ -54,7 +76,7 @@ class NoSearch(Search):
     """The paper's steps alone. A pilot only sets the reference point for the log and the cap."""
 
     def __init__(self, parts: Parts, settings: Settings, reference: Floats | None) -> None:
-        super().__init__(settings, reference)
+        super().__init__(parts, settings, reference)
         on_loader = parts.data.in_batches and reference is None
         on_training_rows = replace(settings, early_stopping=False)
         self._trainer = Trainer(parts, on_training_rows, None) if on_loader else None
@@ -74,6 +96,10 @@ class NoSearch(Search):
         if state.region and state.region is not region:
             state = replace(state, region=state.region.fitted(state.pool.values[front]))
         super().begin(state, rng)
+
+    def choose(self, front: Indices) -> Indices:
+        """The ends always step, since nothing else widens the front."""
+        return np.r_[super().choose(front), front[self.state.pool.values[front].argmin(0)]]
 
 
 def scouts_for(parts: Parts) -> Scouts:

@@ -10,6 +10,20 @@ from .volume import along_rays, contributions, leaders
 _ROOM = 5
 
 
+def greedy(values: Floats, size: int, reference: Floats) -> Indices:
+    """Return at most ``size`` rows, each of which adds most hypervolume to those before it."""
+    if len(values) <= size:
+        return np.arange(len(values))
+    gains = along_rays(values, reference)
+    chosen: list[int] = []
+    for _ in range(size):
+        totals = gains.sum(1)
+        totals[chosen] = -1
+        chosen.append(int(totals.argmax()))
+        gains = np.maximum(gains - gains[chosen[-1]], 0, out=gains)
+    return np.array(chosen, dtype=np.int64)
+
+
 def thin(
     values: Floats, size: int | None, reference: Floats, weights: Floats | None = None
 ) -> Indices:

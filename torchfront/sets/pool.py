@@ -73,6 +73,13 @@ class Pool:
         self.theta = np.empty(0)
         """θ where ``solved`` (NaN for a member set aside), and a lower bound on it elsewhere."""
         self.solved = np.empty(0, dtype=bool)
+        self.settled = np.empty(0, dtype=bool)
+        """Whether refinement has found no step from here, so that it need not try again."""
+        self.curvature: dict[int, tuple[Tensor, ...] | None] = {}
+        """The L-BFGS estimates of a few members, or None for one that is to start afresh.
+
+        They are never written to, so offspring hold their parent's very tensors.
+        """
         self._jacobian_row = np.empty(0, dtype=np.int64)
         self._buffers: dict[int, Buffers] = {}
 
@@ -80,7 +87,10 @@ class Pool:
     def like(cls, archive: Archive) -> "Pool":
         return cls(archive.members[0].point, archive.values.shape[1], archive.constraints.shape[1])
 
-    TABLE = ("values", "held_out", "weights", "theta", "solved", "constraints", "violation")
+    TABLE = (
+        *("values", "held_out", "constraints", "violation"),
+        *("weights", "theta", "solved", "settled"),
+    )
 
     def fork(self, live: Indices) -> "Pool":
         """Return a pool of the ``live`` members whose changes this one never sees.
@@ -94,6 +104,7 @@ class Pool:
         fork.points = self.points.keeping(live)
         fork._jacobians = self._jacobians.keeping(rows[rows >= 0])
         fork._buffers = {i: own for i, own in self._buffers.items() if i in live}
+        fork.curvature = {i: own for i, own in self.curvature.items() if i in live}
         return fork
 
     def add(
@@ -108,7 +119,8 @@ class Pool:
         self.values[members], self.theta[members] = values, theta_floor
         self.held_out[members], self.weights[members] = np.nan, 0
         self.constraints[members], self.violation[members] = np.nan, 0
-        self.solved[members], self._jacobian_row[members] = False, -1
+        self.solved[members], self.settled[members] = False, False
+        self._jacobian_row[members] = -1
         return members
 
     def store(self, archive: Archive) -> Indices:
@@ -129,6 +141,11 @@ class Pool:
         points = (point.clone() for point in self.points[members])
         tables = (table[members] for table in (self.values, self.constraints, self.violation))
         return Archive(tuple(map(Member, points, self.buffers(members))), *tables)
+
+    def inherit(self, parents: Indices, offspring: Indices) -> None:
+        """Give each of the offspring its parent's L-BFGS estimate."""
+        pairs = zip(parents.tolist(), offspring.tolist(), strict=True)
+        self.curvature |= {j: self.curvature[i] for i, j in pairs if i in self.curvature}
 
     def has_jacobian(self, members: Indices) -> np.ndarray:
         return self._jacobian_row[members] >= 0

@@ -14,7 +14,6 @@ from ..run.audit import require_same_on_ranks
 from ..run.parts import Parts
 from ..run.state import State
 from ..run.validation import first_validated
-from ..search.deterministic.effort import Effort
 from ..search.deterministic.planner import SearchState
 from ..search.scouts.protocol import Carryover
 from ..sets.member import Archive, Member
@@ -36,7 +35,7 @@ def first_state(parts: Parts, start: Start, known: Floats | None, settings: Sett
         seed=parts.split_seed,
         pool=pool,
         history=History.start(pool.store(front), pool),
-        search=SearchState(Effort.start(), Carryover({}, [])),
+        search=SearchState(Carryover({}, [])),
         region=None,
         indicator=None,
         piloted=False,

@@ -11,7 +11,7 @@ def test_updates_keep_the_secant_equation_and_solve_a_stiff_quadratic():
     x, base = torch.ones(1, 1, n, dtype=torch.float64), None
     for _ in range(2):
         dense = Dense(base, x, rounds=n // 2 + 1)
-        dense.begin(torch.tensor(1e-3))
+        dense.begin(torch.full_like(x, 1e-3))
         direction = dense.apply(x @ hessian)
         for turns in range(n // 2 + 1):
             step = -direction * (x @ hessian @ direction.mT) / (direction @ hessian @ direction.mT)

@@ -13,11 +13,11 @@ from torch import Tensor
 from ...base.arrays import Floats, Indices
 from ...base.budget import Budget
 from ...base.ranks import Ranks
+from ...directions.curvature import Curvature
 from ...evaluation.gradients import GRADIENT_COST
 from ...sets.pool import Pool
 from ...sets.region import Region
 from ..aim import Aim
-from ..scouts.curvature import Curvature
 from ..scouts.dense import Dense
 from ..scouts.lbfgs import Lbfgs, LbfgsRun
 from ..scouts.redrawn import Redrawn

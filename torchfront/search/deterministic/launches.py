@@ -15,7 +15,7 @@ from ..aim import Aim
 from ..mutation import blend, jump, position_variables, redraw, window
 from ..scouts.protocol import Launch
 from ..scouts.sweep import Sweep
-from .effort import Kind
+from .formation import Kind
 
 # Enough Jacobians to tell which variables move a member along the front.
 _JACOBIANS = 16
@@ -40,11 +40,11 @@ class Launcher:
     def __init__(self, sweep: Sweep, box: Box, mutates: bool) -> None:
         self._sweep, self._box, self._mutates = sweep, box, mutates
 
-    def launch(self, kinds: Indices, ends_so_far: int, origin: Origin) -> Launch:
+    def launch(self, kinds: Indices, origin: Origin) -> Launch:
         """Prepare one scout for each of the sorted ``kinds``."""
         present, counts = np.unique(kinds, return_counts=True)
         pairs = zip(present.tolist(), counts.tolist(), strict=True)
-        parts = [self._of_kind(Kind(kind), count, ends_so_far, origin) for kind, count in pairs]
+        parts = [self._of_kind(Kind(kind), count, origin) for kind, count in pairs]
         starts, values, aims = zip(*parts, strict=True)
         return Launch(torch.cat(starts), np.concatenate(values), Aim.join(list(aims)))
 
@@ -57,7 +57,7 @@ class Launcher:
             return points
         return torch.cat([points, self._escapes(Kind.JUMP, mutants, origin)])
 
-    def _of_kind(self, kind: Kind, count: int, ends_so_far: int, origin: Origin) -> Launch:
+    def _of_kind(self, kind: Kind, count: int, origin: Origin) -> Launch:
         pool, members, region, rng = origin
         values = pool.values[members]
         if kind in (Kind.JUMP, Kind.SWEEP):
@@ -65,19 +65,17 @@ class Launcher:
             return Launch(self._escapes(kind, count, origin), aim.target, aim)
         if kind == Kind.GAP:
             aim = placement.gaps(count, values, region, rng)
-        elif kind == Kind.END:
-            return self._ends(count, ends_so_far, origin)
         else:
-            aim = placement.centre(count, region, rng)
+            return self._ends(count, origin)
         best = aim.best_of(values)
         return Launch(pool.points[members[best]], values[best], aim)
 
-    def _ends(self, count: int, turn: int, origin: Origin) -> Launch:
+    def _ends(self, count: int, origin: Origin) -> Launch:
         pool, members, region, rng = origin
         values, m = pool.values[members], len(region.scale)
         many = self._mutates and self._box.is_closed and m > 3 and not region.given
         free = rng.choice(m, min(m, int(count * _CORNERS)), replace=False) if many else members[:0]
-        aim = placement.ends(count - len(free), turn, region, rng)
+        aim = placement.ends(count - len(free), int(rng.integers(m)), region, rng)
         best = np.concatenate([aim.best_of(values), values.argmax(0)[free]])
         aim = Aim.join([aim, placement.corners(free, region)])
         return Launch(pool.points[members[best]], values[best], aim)

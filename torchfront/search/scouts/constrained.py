@@ -10,11 +10,11 @@ from ...base.arrays import Floats, Indices, from_host
 from ...base.box import Box
 from ...base.budget import Budget
 from ...base.ranks import Ranks
+from ...directions.curvature import Curvature
 from ...evaluation.evaluator import Evaluator
 from ...evaluation.gradients import GRADIENT_COST
 from ...evaluation.projection import Projection
 from ..aim import Aim
-from .curvature import Curvature
 from .lbfgs import Lbfgs
 from .points import ScoutPoints
 from .protocol import Carryover, Launch, Outcome

@@ -25,13 +25,15 @@ class Dense:
         """The scale to start again from; the last g that H was applied to, and gᵀHg."""
 
     def begin(self, gamma: Tensor) -> None:
-        self._gamma = float(gamma)
+        """Take the diagonal ``gamma [1, 1, n]`` to stand in for a base that is not there."""
+        self._gamma = float(gamma.max())
+        self._diagonal = (precise(gamma[0, 0]) / self._gamma).nan_to_num(1)
         self._scale = self._scale or self._gamma
 
     def forget(self, scouts: Mask) -> None:
         self._base, self._scale, self._rows = None, self._gamma, 0
 
-    def push(self, turn: int, step: Tensor, change: Tensor, product: Tensor, rho: Tensor) -> None:
+    def push(self, turn: int, step: Tensor, change: Tensor, *unused: Tensor | None) -> None:
         """Note a pair. It is worked in at the next ``apply``, in the same pass over the matrix."""
         self._pair = precise(torch.cat([step[0], change[0]]))
 
@@ -55,12 +57,12 @@ class Dense:
         if self._base is not None:
             return [self._base.addmm(left.T, right, beta=self._scale, alpha=self._scale)]
         matrix = left.T @ right
-        matrix.diagonal().add_(1)
+        matrix.diagonal().add_(self._diagonal)
         return [matrix.mul_(self._scale)]
 
     def _times(self, vectors: Tensor) -> Tensor:
         left, right = self._left[: self._rows], self._right[: self._rows]
-        plain = vectors if self._base is None else vectors @ self._base
+        plain = vectors * self._diagonal if self._base is None else vectors @ self._base
         return torch.addmm(plain, vectors @ left.T, right, beta=self._scale, alpha=self._scale)
 
     def _update(self, step: Tensor, change: Tensor, moved: Tensor) -> None:

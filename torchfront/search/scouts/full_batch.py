@@ -5,9 +5,9 @@ import numpy as np
 from ...base.box import Box
 from ...base.budget import Budget
 from ...base.ranks import Ranks
+from ...directions.curvature import Curvature
 from ...evaluation.backend_choice import Choice
 from ...evaluation.gradients import GRADIENT_COST
-from .curvature import Curvature
 from .lbfgs import Lbfgs
 from .protocol import Carryover, Launch, Outcome
 

@@ -15,18 +15,16 @@ from ...base.box import Box
 from ...base.budget import Budget
 from ...base.precision import precise
 from ...base.ranks import Ranks
+from ...directions.curvature import Curvature, first_diagonal
 from ...directions.dual import dual_value
 from ...evaluation.gradients import GRADIENT_COST, Gradients
 from ...loading.batch import Batch
 from ...sets.dominance import nondominated
-from .curvature import Curvature
 from .dense import Dense
 from .points import ScoutPoints
 from .protocol import Goal, side_by_side
 
 _ARMIJO = 1e-4  # The textbook's constant.
-# Without curvature, a first step has this share of the point's own length.
-_FIRST_STEP = 0.1
 # A pair is kept only if the slope changed by this share; less would be rounding.
 _LEAST_CURVATURE = 1e-6
 # The factor on a step that found no curvature, and the limits of that on a step that failed.
@@ -132,7 +130,7 @@ class _Scouts:
         self._phi, weights = self._aim(values)
         self._resolution = torch.finfo(starts.dtype).eps * np.abs(weights * values).sum(1)
         self._live, self._length = np.ones(len(starts), dtype=bool), np.ones(len(starts))
-        self._set_first_steps()
+        curvature.begin(first_diagonal(self._g * self._free(), starts, box))
 
     def advance(self, allowance: float, tolerance: float) -> bool:
         """Make one round, and say whether any scout took part."""
@@ -180,14 +178,6 @@ class _Scouts:
     def _free(self) -> Tensor:
         """Mark the variables that the gradient does not press against a bound."""
         return self._x != torch.where(self._g > 0, self._box.lower, self._box.upper)
-
-    def _set_first_steps(self) -> None:
-        """Give scouts without curvature a first step whose length ignores the objectives' units."""
-        norm = torch.linalg.vector_norm
-        size = norm(self._x, dim=2, keepdim=True).clamp(min=1)
-        size = size.minimum(norm(self._box.upper - self._box.lower))
-        first = _FIRST_STEP * size / norm(self._g * self._free(), dim=2, keepdim=True)
-        self._curvature.begin(first.nan_to_num(0, 0, 0))
 
     def _propose(self) -> tuple[Tensor, Tensor, Floats]:
         """Return the trial points, the steps to them, and φ's slope along those."""
@@ -248,5 +238,7 @@ class _Scouts:
             step, change = torch.where(moved, step, 0), torch.where(moved, change, 0)
         if curved.any():
             numbers = from_host(np.where(curved, [product, 1 / product], 0)[..., None, None], step)
-            self._curvature.push(self._turn, step, change, *numbers.unbind())
+            products, rho = numbers.unbind()
+            units = None if self._box.is_open else self._box.units(self._x)
+            self._curvature.push(self._turn, step, change, products, rho, units)
             self._turn += 1

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from ...base.box import Box
 from ...base.budget import Budget
+from ...directions.curvature import Curvature
 from ...evaluation.evaluator import Evaluator
 from ...evaluation.gradients import Gradients
 from ...evaluation.redraw import Redraw
 from ...sets.member import Member
-from .curvature import Curvature
 from .dense import Dense
 from .lbfgs import Lbfgs, LbfgsRun
 from .points import ScoutPoints

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...base.arrays import Floats, from_host, to_host
 from ...base.box import Box
 from ...loading.batch import Batch
-from ...models.backends import Loop
+from ...models.backends import Loop, with_values
 from ...models.function import Function
 from ...models.norms import Refit
 from ...sets.member import Buffers, Member
@@ -73,6 +73,9 @@ class Span:
     def values(self, points: Tensor, batch: Batch) -> Tensor:
         values = self._loop.values(self._bounds.clamp(self._enter(points, batch)), batch)
         return values.to(points.dtype) * self._gains + self._shifts + points @ self._tilts.T
+
+    def linearised(self, points: Tensor, batch: Batch) -> Tensor:
+        return with_values(self.values(points, batch), self.jacobians(points, batch))
 
     def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
         free, columns = self._enter(points, batch), self._function.columns

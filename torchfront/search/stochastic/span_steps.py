@@ -1,5 +1,6 @@
 """The paper's iterations on some members of a stochastic run, in their span and on a sample."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,7 @@ class _Capped(NamedTuple):
     pool: Pool
     reach: Floats
     size: int
+    steps: int = 1
 
     def choose(self, front: Indices) -> Indices:
         return front
@@ -73,6 +75,9 @@ class SpanSteps:
         self._budget, self._own, self._memory = budget, Budget(alone := Ranks()), settings.memory
         self._evaluator = Evaluator(function, sample, span, span.box, alone, self._own)
         smallest = _SMALLEST_STEP * settings.alpha0
+        if settings.direction == "auto":
+            # A span lasts for a few steps, and its coordinates are scaled already.
+            settings = replace(settings, direction="steepest")
         self._descent = Descent(
             self._evaluator, span.box, self._own, alone, settings, False, smallest
         )
@@ -108,7 +113,7 @@ class SpanSteps:
         reach = setting.reach / setting.units + shift
         search = _Capped(pool, reach, max(OFFSPRING * count, m))
         history = History.start(pool.merge(starts[:0], starts), pool)
-        self._descent.begin(pool, setting.sigma)
+        self._descent.begin(pool, setting.sigma, np.ones(m))
         for _ in range(setting.iterations):
             history = iterate(history, pool, self._descent, search, self._memory)
         new = pool.points[np.setdiff1d(history.front, starts)]

@@ -1,4 +1,4 @@
-"""Limited-memory BFGS estimates of the inverse Hessian, one per scout, in compact form."""
+"""Limited-memory BFGS estimates of the inverse Hessian, one per descent, in compact form."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...base.arrays import Mask
+from ..base.arrays import Mask
+from ..base.box import Box
 
-# The stiffness is a mean over about as many rounds as a scout has.
+# Without pairs, a first step has this share of the point's own length.
+_FIRST_STEP = 0.1
+# The stiffness is a mean over about the last twenty pairs.
 _STIFFNESS_RATE = 0.05
 # Of the mean stiffness, added to each variable's so that one that has not moved takes no leap.
 _DAMPING = 0.1
@@ -45,12 +48,12 @@ class Curvature(NamedTuple):
         return cls(*(like.new_zeros(count, *shape) for shape in shapes))
 
     def begin(self, gamma: Tensor) -> None:
-        """Give the scouts that know nothing yet this ``gamma [S, 1, 1]``."""
+        """Give the estimates that know nothing yet this ``gamma [S, 1, n]``."""
         torch.where(self.gamma > 0, self.gamma, gamma, out=self.gamma)
 
-    def forget(self, scouts: Mask) -> None:
-        """Drop these scouts' pairs, which leaves the diagonal."""
-        self.inverse[np.flatnonzero(scouts).tolist()] = 0
+    def forget(self, which: Mask) -> None:
+        """Drop the pairs of these estimates, which leaves the diagonal."""
+        self.inverse[np.flatnonzero(which).tolist()] = 0
 
     def apply(self, g: Tensor) -> Tensor:
         """Return ``H g`` for gradients ``[S, 1, n]``."""
@@ -59,10 +62,19 @@ class Curvature(NamedTuple):
         b = (a * self.products).baddbmm_(r, self.changes.mT, alpha=-1).bmm(self.inverse)
         return r.baddbmm_(b, self.steps)
 
-    def push(self, turn: int, step: Tensor, change: Tensor, product: Tensor, rho: Tensor) -> None:
+    def push(
+        self,
+        turn: int,
+        step: Tensor,
+        change: Tensor,
+        product: Tensor,
+        rho: Tensor,
+        units: Tensor | None = None,
+    ) -> None:
         """Overwrite the oldest pair with finite vectors ``[S, 1, n]``; ``turn`` counts the pushes.
 
-        ``rho [S, 1, 1]`` is 1 / ``product``, or 0 for a scout that has no pair to add.
+        ``rho [S, 1, 1]`` is 1 / ``product``, or 0 where there is no pair to add. Variables are
+        compared in their ``units [S, 1, n]``, if any.
         """
         slot = turn % self.steps.shape[1]
         self.inverse.narrow(1, slot, 1).zero_()
@@ -76,7 +88,9 @@ class Curvature(NamedTuple):
 
         square = (change * rho).mul_(change)
         root = self.stiffness.lerp_(square, _STIFFNESS_RATE).sqrt()
+        root = root if units is None else root.mul_(units)
         shape = root.add_(root.mean(2, keepdim=True), alpha=_DAMPING).reciprocal_()
+        shape = shape if units is None else shape.mul_(units.square())
         torch.where(rho > 0, shape.div_(square.bmm(shape.mT)), self.gamma, out=self.gamma)
 
     def tensors(self, turns: int) -> list[Tensor]:
@@ -89,3 +103,14 @@ class Curvature(NamedTuple):
             products=self.products.roll(-oldest, 2),
         )
         return list(aged)
+
+
+def first_diagonal(gradients: Tensor, points: Tensor, box: Box) -> Tensor:
+    """Return a γ ``[S, 1, n]`` whose step has a length that depends on nobody's units.
+
+    It is the step along the shortest of the ``gradients [S, r, n]`` that is not zero.
+    """
+    units = box.units(points)[:, None]
+    norms = torch.linalg.vector_norm(gradients * units, dim=2, keepdim=True)
+    shortest = norms.masked_fill(norms == 0, torch.inf).amin(1, keepdim=True)
+    return (_FIRST_STEP * box.size(points)[:, None] / shortest * units.square()).nan_to_num(0, 0, 0)
