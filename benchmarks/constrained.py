@@ -145,7 +145,9 @@ PROBLEMS: dict[str, Callable[[Tensor], Outputs]] = {
 _warm_up_once = cache(warm_up)
 
 
-def run_job(job: tuple[str, str, int], seconds: float) -> tuple[np.ndarray, float]:
+def run_job(
+    job: tuple[str, str, int], seconds: float, build: Callable[..., FPD_NMT] = FPD_NMT
+) -> tuple[np.ndarray, float]:
     """Return a front and its largest violation, both by pymoo's own evaluation."""
     name, method, seed = job
     _warm_up_once()
@@ -159,7 +161,7 @@ def run_job(job: tuple[str, str, int], seconds: float) -> tuple[np.ndarray, floa
         return {f"f{j}": f for j, f in enumerate(objectives)} | {"g": torch.stack(limits, -1)}
 
     began, bounds = time.perf_counter(), (theirs.xl, theirs.xu)
-    optimizer = FPD_NMT(
+    optimizer = build(
         outputs, x0=sum(bounds) / 2, bounds=bounds, constraints={"g": (None, 0)}, seed=seed
     )
     front = optimizer.run(max_seconds=seconds - (time.perf_counter() - began), progress=False)

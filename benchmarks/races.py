@@ -72,7 +72,7 @@ def race(
     seconds: float = np.inf,
     evaluations: float = np.inf,
     target: float = np.inf,
-    build: type[FPD_NMT] = FPD_NMT,
+    build: Callable[..., FPD_NMT] = FPD_NMT,
 ) -> list[Lap]:
     """Run until a budget ends or the share reaches ``target``. Budgets include the set-up."""
     if method == "NSGA-II":

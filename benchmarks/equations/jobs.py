@@ -3,6 +3,7 @@
 import itertools
 import sys
 import time
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -42,9 +43,9 @@ def adam_then_lbfgs(task: Task, weight: float, seconds: float) -> None:
             optimizer.step(closure)
 
 
-def knee(task: Task, seed: int, seconds: float) -> None:
+def knee(task: Task, seed: int, seconds: float, build: Callable[..., FPD_NMT] = FPD_NMT) -> None:
     began, rows = time.perf_counter(), {"data": task.data or None, "resample": task.resample}
-    optimizer = FPD_NMT(task.objectives, seed=seed, **rows)
+    optimizer = build(task.objectives, seed=seed, **rows)
     left = max(seconds - (time.perf_counter() - began), 0)
     front = optimizer.run(max_seconds=left, progress=False)
     front.load_into(task.objectives, front.knee())

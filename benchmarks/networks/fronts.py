@@ -1,6 +1,7 @@
 """The torchfront columns: one run each, on the same clock and score as the baselines."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,7 +49,11 @@ class Observed(nn.Module):
 
 
 def train_front(
-    task: Task, variant: Variant, seed: int, steps: int | None = None
+    task: Task,
+    variant: Variant,
+    seed: int,
+    steps: int | None = None,
+    build: Callable[..., torchfront.FPD_NMT] = torchfront.FPD_NMT,
 ) -> dict[str, Any]:
     """Run torchfront for the task's time, construction included, and score its front.
 
@@ -63,7 +68,7 @@ def train_front(
 
     with stopwatch.timing_backward():
         start = time.perf_counter()
-        with torchfront.FPD_NMT(
+        with build(
             module,
             data=task.data,
             reference=task.reference if variant.knows_reference else None,

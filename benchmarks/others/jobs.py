@@ -47,12 +47,19 @@ def by_peer(problem: Problem, peer: str, seed: int, seconds: float, loop: bool) 
     return evolve(Wrapped(problem.n, len(problem.nadir), xl=0.0, xu=1.0), peer, seed, seconds)
 
 
-def by_us(problem: Problem, method: str, seed: int, seconds: float, loop: bool) -> np.ndarray:
+def by_us(
+    problem: Problem,
+    method: str,
+    seed: int,
+    seconds: float,
+    loop: bool,
+    build: Callable[..., FPD_NMT] = FPD_NMT,
+) -> np.ndarray:
     """Start from one random point, since the centre of the box is optimal in DTLZ."""
     function = with_branch(problem.function) if method == "with a branch" else problem.function
     reference = np.add(problem.ideal, _REFERENCE * np.subtract(problem.nadir, problem.ideal))
     began = time.perf_counter()
-    optimizer = FPD_NMT(
+    optimizer = build(
         one_by_one(function) if loop else function,
         x0=np.random.default_rng(seed).random(problem.n),
         bounds=(0, 1),

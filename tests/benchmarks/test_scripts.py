@@ -1,7 +1,9 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
-from benchmarks import ablation, author, checks, kills, scaling, speed, throughput
+from benchmarks import ablation, against, author, checks, kills, scaling, speed, throughput
 from benchmarks.races import Lap, Yardstick, race
 from torchfront import FPD_NMT, metrics, problems
 from torchfront.search.deterministic.formation import Kind
@@ -66,6 +68,14 @@ def test_without_the_papers_steps_only_the_least_stationary_member_takes_one():
         optimizer = FPD_NMT(problem, x0=problem.x0, bounds=problem.bounds)
     optimizer.run(3, callback=reports.append)
     assert all(report.line_searches <= report.processed == 1 for report in reports)
+
+
+def test_a_checkout_is_level_with_itself(capsys):
+    options = "--groups constrained speed --tasks bnh JOS_1,+n+=+10 --seconds 0.4 --seeds 1 --alone"
+    against.main([str(Path(__file__).parents[2]), *(x.replace("+", " ") for x in options.split())])
+    means = [x.split("|") for x in capsys.readouterr().out.splitlines() if x.startswith("| Mean")]
+    assert [len(cells) for cells in means] == [6, 6]
+    assert float(means[0][3]) > 0
 
 
 def test_throughput_counts_our_steps_and_the_plain_loops():
