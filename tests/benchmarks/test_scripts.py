@@ -70,12 +70,12 @@ def test_without_the_papers_steps_only_the_least_stationary_member_takes_one():
     assert all(report.line_searches <= report.processed == 1 for report in reports)
 
 
-def test_a_checkout_is_level_with_itself(capsys):
-    options = "--groups constrained speed --tasks bnh JOS_1,+n+=+10 --seconds 0.4 --seeds 1 --alone"
-    against.main([str(Path(__file__).parents[2]), *(x.replace("+", " ") for x in options.split())])
-    means = [x.split("|") for x in capsys.readouterr().out.splitlines() if x.startswith("| Mean")]
-    assert [len(cells) for cells in means] == [6, 6]
-    assert float(means[0][3]) > 0
+def test_two_checkouts_take_turns(capsys):
+    options = ["--groups", "constrained", "--tasks", "bnh", "--seconds", "0.2", "--seeds", "1"]
+    against.main([str(Path(__file__).parents[2]), *options, "--alone"])
+    *_, header, _, row, mean = capsys.readouterr().out.splitlines()
+    assert header == "| constrained | Theirs | Ours / theirs | Alone / theirs |"
+    assert row.replace("bnh", "Mean") == mean
 
 
 def test_throughput_counts_our_steps_and_the_plain_loops():

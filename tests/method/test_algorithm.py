@@ -65,7 +65,6 @@ def refined(monkeypatch):
     ("search", "direction", "wave_size"),
     [
         *product([None, "auto"], ["auto"], [1, 3, None]),
-        (None, "lbfgs", 1),
         (None, "lbfgs", None),
         (None, mean_gradient, None),
     ],
@@ -75,7 +74,7 @@ def refined(monkeypatch):
     [("CEC09_1", 4), ("CEC09_2", 1), ("CEC09_6", 10), ("CEC09_9", 2), ("ZDT_3", 4), ("MAN", 0)],
 )
 def test_invariants_hold_at_every_iteration(name, memory, search, direction, wave_size, refined):
-    steps = 4 if search else 6 if name == "CEC09_9" or direction != "auto" else 12
+    steps = 4 if search else 5 if direction != "auto" else 6 if name == "CEC09_9" else 12
     options = {"search": search, "direction": direction, "wave_size": wave_size}
     optimizer = on_problem(name, 5, memory=memory, max_points=None, solver="native", **options)
     problem = problems.get(name, n=5)

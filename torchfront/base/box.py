@@ -24,6 +24,8 @@ class Box:
 
     lower: Tensor
     upper: Tensor
+    has_units: bool = True
+    """Whether the ranges say anything about the variables' units."""
 
     @classmethod
     def parse(cls, bounds: Any, like: Tensor, label: str = "bounds") -> "Box":
@@ -59,7 +61,7 @@ class Box:
         A unit is the variable's range. But bounds may stand for "any value", so a range counts in
         full only where the variable has a size to match. Without any bound, all units are 1.
         """
-        if self.is_open:
+        if self.is_open or not self.has_units:
             return points.new_ones(()).expand_as(points)
         width = self.upper - self.lower
         return (_WIDEST * points.abs().clamp(min=1)).minimum(torch.where(width > 0, width, 1))

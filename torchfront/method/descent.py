@@ -55,7 +55,7 @@ class Descent:
         )
         self._steepest = Steepest(self._stationarity, box, settings)
         self._box, self._budget, self._settings = box, budget, settings
-        self._unconstrained = not evaluator.constraints
+        self._ranks, self._unconstrained = ranks, not evaluator.constraints
 
     def begin(self, pool: Pool, sigma: float, scale: Floats, ideal: Floats | None = None) -> None:
         """Begin to count anew, on this pool and with this σ_k; see ``QuasiNewton`` for the rest."""
@@ -144,7 +144,7 @@ class Descent:
 
     def _refinement(self, members: Indices) -> Refinement | None:
         if callable(function := self._settings.direction):
-            return UsersRefinement(function, self._pool, self._box)
+            return UsersRefinement(function, self._pool, self._box, self._ranks)
         return QuasiNewtonRefinement(self._lbfgs, members) if self._lbfgs else None
 
     def _follow(

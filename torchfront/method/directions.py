@@ -10,6 +10,7 @@ from torch.linalg import vector_norm
 from ..base.arrays import Floats, Indices, Mask, to_host
 from ..base.box import Box
 from ..base.precision import precise
+from ..base.ranks import Ranks
 from ..base.settings import Settings
 from ..base.types import DirectionFunction
 from ..directions.descent import descent
@@ -94,13 +95,18 @@ class UsersRefinement:
 
     leeway = 1.0
 
-    def __init__(self, function: DirectionFunction, pool: Pool, box: Box) -> None:
-        self._function, self._pool, self._box = function, pool, box
+    def __init__(self, function: DirectionFunction, pool: Pool, box: Box, ranks: Ranks) -> None:
+        self._function, self._pool, self._box, self._ranks = function, pool, box, ranks
 
     def common(self, members: Indices) -> Moves:
         points = self._pool.points[members]
         gradients = self._pool.jacobians(members)[:, : self._pool.values.shape[1]]
-        directions = _checked(self._function(gradients.clone(), points.clone()), points)
+
+        def ask() -> Tensor:
+            return _checked(self._function(gradients.clone(), points.clone()), points)
+
+        # The function may draw random numbers, and all ranks must take the same steps.
+        directions = self._ranks.lead(ask, points.device)
         if not self._box.is_open:
             directions = directions.clamp(self._box.lower - points, self._box.upper - points)
         return Moves(members, directions, largest_slopes(gradients, directions))

@@ -15,7 +15,7 @@ from ..search.deterministic.pilot import Pilot
 from ..search.deterministic.planner import Planner
 from ..search.scouts.sweep import Sweep
 from .parts import Parts
-from .searches import Search, after_pilot, lbfgs_for, pilot_is_due, scouts_for
+from .searches import FEW_STEPS, Search, after_pilot, lbfgs_for, pilot_is_due, scouts_for
 from .state import State
 
 
@@ -28,9 +28,9 @@ class DeterministicSearch(Search):
         self._pilot = Pilot(scouts, budget)
         self._constrained = bool(function.outputs.constraints)
         self._widens = box.is_closed and function.layout is None
-        lbfgs, on_weights = lbfgs_for(parts, gradients), function.layout is not None
+        lbfgs, on_weights = lbfgs_for(parts, gradients, box), function.layout is not None
         deep = DeepScout(lbfgs, on_weights, budget, parts.ranks)
-        shares = shares_for(function, parts.choice, settings.curved)
+        shares = shares_for(function, parts.data, parts.choice, box, settings.curved)
         self._planner = Planner(
             scouts,
             None if self._constrained else deep,
@@ -57,7 +57,9 @@ class DeterministicSearch(Search):
             state = replace(state, region=region.fitted(pool.values[known]), search=search)
         super().begin(state, rng)
         work = self._planner.begin(pool, known, self.region, state.search, rng)
-        self._members, self.steps = work.members, work.steps
+        self._members = work.members
+        # The first front comes early, so that validation sees models that have not overfitted yet.
+        self.steps = min(work.steps, FEW_STEPS) if self._piloting else work.steps
 
     @property
     def reach(self) -> Floats:

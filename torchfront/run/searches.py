@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.arrays import Floats, Indices
+from ..base.box import Box
 from ..base.settings import Settings
 from ..evaluation.gradients import Gradients
 from ..search.deterministic.pilot import Pilot, PilotRound, first_region
@@ -20,7 +21,7 @@ from .state import State
 from .trainer import Trainer
 
 # Without a search beside them, this many members take this many L-BFGS steps an iteration.
-_MEMBERS, _CHEAP_MEMBERS, _STEPS = 4, 32, 4
+_MEMBERS, _CHEAP_MEMBERS, FEW_STEPS = 4, 32, 4
 
 
 class Search:
@@ -30,7 +31,7 @@ class Search:
         self._max_points, self._reference = settings.max_points, reference
         self._everyone = settings.all_members_step
         self._members = max(_CHEAP_MEMBERS if parts.choice.cheap else _MEMBERS, parts.ranks.size)
-        self.steps = 1 if self._everyone else _STEPS
+        self.steps = 1 if self._everyone else FEW_STEPS
 
     def begin(self, state: State, rng: np.random.Generator) -> None:
         """Begin a step. At its end, ``state`` has what the search has learnt."""
@@ -80,7 +81,9 @@ class NoSearch(Search):
         on_loader = parts.data.in_batches and reference is None
         on_training_rows = replace(settings, early_stopping=False)
         self._trainer = Trainer(parts, on_training_rows, None) if on_loader else None
-        self._pilot = Pilot(scouts_for(parts), parts.budget)
+        # The steepest steps take the variables as they come, and so does the pilot beside them.
+        box = replace(parts.box, has_units=settings.curved)
+        self._pilot = Pilot(scouts_for(parts, box), parts.budget)
 
     def begin(self, state: State, rng: np.random.Generator) -> None:
         region, front = state.region, state.history.front
@@ -102,19 +105,19 @@ class NoSearch(Search):
         return np.r_[super().choose(front), front[self.state.pool.values[front].argmin(0)]]
 
 
-def scouts_for(parts: Parts) -> Scouts:
-    box, budget = parts.box, parts.budget
+def scouts_for(parts: Parts, box: Box | None = None) -> Scouts:
+    box, budget = box or parts.box, parts.budget
     gradients = Gradients(parts.function, parts.choice.backend, box, with_constraints=True)
-    lbfgs = lbfgs_for(parts, gradients)
+    lbfgs = lbfgs_for(parts, gradients, box)
     if gradients.constraints:
         return Constrained(lbfgs, parts.evaluator, box, budget, parts.ranks)
     return FullBatch(lbfgs, parts.choice, box, budget, parts.ranks)
 
 
-def lbfgs_for(parts: Parts, gradients: Gradients) -> Lbfgs:
+def lbfgs_for(parts: Parts, gradients: Gradients, box: Box) -> Lbfgs:
     if parts.redraw:
-        return Redrawn(gradients, parts.redraw, parts.evaluator, parts.box, parts.budget)
-    return Lbfgs(gradients, parts.data.first(), parts.box, parts.budget)
+        return Redrawn(gradients, parts.redraw, parts.evaluator, box, parts.budget)
+    return Lbfgs(gradients, parts.data.first(), box, parts.budget)
 
 
 def pilot_is_due(pilot: Pilot, state: State) -> bool:

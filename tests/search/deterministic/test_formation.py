@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from torch import nn
 
 from tests.cases import TwoTargets, bowls, regression
@@ -34,8 +35,18 @@ def test_sweeps_fit_in_what_is_left_of_the_budget(left):
     assert work.scouts * work.allowance + sweeps * SWEEP_COST <= left
 
 
-@pytest.mark.parametrize(("rows", "mutated"), [(10, True), (2000, False)])
-def test_only_a_module_that_does_next_to_no_work_is_mutated(rows, mutated):
-    parts = FPD_NMT(TwoTargets(nn.Linear(3, 1)), data=regression(rows))._parts
-    shares = shares_for(parts.function, parts.choice, curved=True)
-    assert (shares.jump > 0) == (shares.sweep > 0) == mutated
+class Variables(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.x = nn.Parameter(torch.ones(3))
+
+    def forward(self):
+        return bowls(self.x)
+
+
+@pytest.mark.parametrize("on_data", [False, True])
+def test_only_a_module_that_just_holds_variables_is_mutated(on_data):
+    module, data = (TwoTargets(nn.Linear(3, 1)), regression(10)) if on_data else (Variables(), None)
+    parts = FPD_NMT(module, data=data)._parts
+    shares = shares_for(parts.function, parts.data, parts.choice, parts.box, curved=True)
+    assert (shares.jump == 0) == (shares.sweep == 0) == on_data

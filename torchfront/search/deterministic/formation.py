@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Indices
+from ...base.box import Box
 from ...base.budget import Budget
-from ...evaluation.backend_choice import LIGHT_WORK, Choice
+from ...evaluation.backend_choice import LIGHT_WORK, VMAP_WORK, Choice
 from ...evaluation.gradients import GRADIENT_COST
+from ...loading.data import Data
 from ...models.function import Function
 from ..scouts.protocol import Scouts
 from ..scouts.sweep import SWEEP_COST
@@ -25,8 +27,9 @@ _LOCKSTEP_WORK = 2**19
 # Under vmap a dozen scouts cost little more than two. Memory sets the other limit.
 _FIRST_UNDER_VMAP, _FIRST_CHEAP, _MOST = 12, 32, 64
 _FEWEST = 2
-# The fewest members that take the paper's steps: enough for the knee and for both sides of it.
-_FEWEST_MEMBERS = 4
+# The members that take the paper's steps: enough for the knee and both sides of it, or else a few
+# for all scouts, since many steps of few members gain more than few steps of many.
+_FEWEST_MEMBERS, _SCOUTS_PER_MEMBER = 4, 4
 
 
 class Kind(IntEnum):
@@ -55,16 +58,23 @@ class Shares(NamedTuple):
 
 # A network's weights interact too much for a mutation to pay, and its front has no holes.
 _NETWORK = Shares(end=0.6, gap=0, jump=0, sweep=0, paper=0.25, blend=0.15)
-_FUNCTION = Shares(end=0.27, gap=0.14, jump=0.14, sweep=0.2, paper=0.1, blend=0.15)
+# A jump changes a few variables, which does little among many. A sweep searches them all at once.
+_LARGE = Shares(end=0.25, gap=0.1, jump=0, sweep=0.5, paper=0.05, blend=0.1)
+_SMALL = Shares(end=0.25, gap=0.2, jump=0.15, sweep=0.15, paper=0.1, blend=0.15)
+# One direction problem takes as long as several calls of a cheap function, on many points each.
+_CHEAP = Shares(end=0.2, gap=0.12, jump=0.28, sweep=0.15, paper=0.02, blend=0.23)
 
 
-def shares_for(function: Function, choice: Choice, curved: bool) -> Shares:
-    """A module that does next to no work may just hold the variables of a function like ZDT4.
-
-    But a mutation would undo what a gradient hook does, such as keeping pruned weights at zero.
-    """
-    is_network = function.layout is not None and choice.work > LIGHT_WORK
-    shares = _NETWORK if is_network or function.has_hooks else _FUNCTION
+def shares_for(function: Function, data: Data, choice: Choice, box: Box, curved: bool) -> Shares:
+    small = choice.work <= LIGHT_WORK
+    if function.layout is None:
+        # A costly function without bounds is most likely a model too.
+        is_network = choice.work > VMAP_WORK and not box.is_closed
+    else:
+        # A small module without data may just hold the variables of a function like ZDT4. But a
+        # mutation would undo what a gradient hook does, such as keeping pruned weights at zero.
+        is_network = not small or bool(data.first().content) or function.has_hooks
+    shares = _NETWORK if is_network else _CHEAP if choice.cheap else _SMALL if small else _LARGE
     # Without curvature the paper's steps are too slow to keep up the middle of a front.
     return shares if curved else shares._replace(gap=shares.gap + shares.paper)
 
@@ -103,7 +113,7 @@ class Formation:
         count = max(self._fewest, int(count) // self._ranks * self._ranks)
         # A member's step and a blend that survives each cost a value and a Jacobian.
         total = count / self._scouts_per_evaluation(allowance).sum() / GRADIENT_COST
-        members = max(count, _FEWEST_MEMBERS) if self._shares.paper else 0
+        members = max(count // _SCOUTS_PER_MEMBER, _FEWEST_MEMBERS) if self._shares.paper else 0
         steps = math.ceil(self._shares.paper * total / members) if members else 1
         return Work(members, steps, count, allowance, int(self._shares.blend * total))
 
