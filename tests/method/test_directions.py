@@ -98,6 +98,10 @@ def test_variables_in_their_own_units_do_as_well_as_shares_of_their_ranges(optio
     assert volume(found(lower, upper)) > 0.995 * volume(shares)
 
 
+def test_pairs_from_beside_an_infinite_slope_do_not_hold_exploration_back():
+    assert on_problem("ZDT_1", 10, **ALONE).run(15).values[:, 0].max() > 0.99
+
+
 def test_bounds_that_stand_for_any_value_do_not_become_units():
     bounds = [-1e9, -5, -1e9], [1e9, 5, 1e9]
     front = FPD_NMT(bowls, x0=[4.0, -3.0, 2.0], bounds=bounds, **ALONE).run(max_evals=1500)

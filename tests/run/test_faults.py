@@ -37,7 +37,8 @@ def test_a_fault_in_mid_step_leaves_the_last_complete_state(options, tmp_path):
     weights = list(model.parameters())
     steady, shaken = FPD_NMT(model, **options), FPD_NMT(model, **options)
     failures = [KeyboardInterrupt(), RuntimeError("the user's own")] * 2
-    for share, failure in zip((0.9, 0.1, 0.5, 1.0), failures, strict=True):
+    # Loading comes last, since it moves the next audit, and with it the number of calls in a step.
+    for share, failure in zip((0.9, 0.1, 1.0, 0.5), failures, strict=True):
         before, model.calls, model.fail_at = steady.front, 0, None
         steady.step()
         model.calls, model.fail_at, model.failure = 0, max(1, int(share * model.calls)), failure

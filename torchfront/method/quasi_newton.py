@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import Floats, Indices, from_host, to_host
+from ..base.arrays import Floats, Indices, Mask, from_host, to_host
 from ..base.box import Box
 from ..base.settings import Settings
 from ..directions.curvature import Curvature
@@ -71,7 +71,9 @@ class QuasiNewton:
     ) -> tuple[Indices, Tensor]:
         """Return a member and a direction for each subset I that promises more than σ."""
         pool, settings = self.pool, self.settings
-        metric, jacobians = self.metric(members, self.curvature(members))
+        # Only refinement corrects an estimate, so that of a member which takes no steps is stale.
+        curvature = self.curvature(members, afresh=pool.settled[members])
+        metric, jacobians = self.metric(members, curvature)
         slack = self.stationarity.slack(members, pool)
         weights, theta = partial_duals(
             metric.rows, metric.room, settings.solver, slack, settings.all_subsets, _GAP
@@ -102,10 +104,10 @@ class QuasiNewton:
             rates[:, : len(self.scale)] = shares + _SLOWEST
         return rates
 
-    def curvature(self, members: Indices) -> Curvature:
-        """Return a copy of the members' estimates."""
+    def curvature(self, members: Indices, afresh: Mask | bool = False) -> Curvature:
+        """Return a copy of the members' estimates, with empty ones where they start ``afresh``."""
         empty = Curvature.empty(self.box.lower[None], PAIRS)
-        own = [self.pool.curvature.get(i) or empty for i in members.tolist()]
+        own = [self.pool.curvature.get(i) or empty for i in np.where(afresh, -1, members).tolist()]
         return Curvature(*map(torch.cat, zip(*own, strict=True)))
 
     def metric(self, members: Indices, curvature: Curvature) -> tuple[Metric, Tensor]:
@@ -190,7 +192,7 @@ def _damped(step: Tensor, change: Tensor, predicted: Tensor) -> Tensor:
     return change.lerp(predicted, torch.where(lacking > 0, lacking / (expected - found), 0))
 
 
-def _towards_gaps(changes: Floats, falling: np.ndarray, offsets: Floats, room: Floats) -> Floats:
+def _towards_gaps(changes: Floats, falling: Mask, offsets: Floats, room: Floats) -> Floats:
     """Return the share of each exploring step to take, by its predicted ``changes [K, m]``.
 
     A whole step heads for the minimum of the ``falling`` objectives, from wherever it starts. The

@@ -101,8 +101,12 @@ class NoSearch(Search):
         super().begin(state, rng)
 
     def choose(self, front: Indices) -> Indices:
-        """The ends always step, since nothing else widens the front."""
-        return np.r_[super().choose(front), front[self.state.pool.values[front].argmin(0)]]
+        """Nothing else widens a front of two objectives, so its ends always step.
+
+        Among more objectives, the best in one is a corner that holds next to no hypervolume.
+        """
+        chosen, values = super().choose(front), self.state.pool.values[front]
+        return np.r_[chosen, front[values.argmin(0)]] if values.shape[1] == 2 else chosen
 
 
 def scouts_for(parts: Parts, box: Box | None = None) -> Scouts:
