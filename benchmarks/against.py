@@ -66,6 +66,9 @@ def under_constraints(job: Job, build: Build) -> np.ndarray:
 def on_equation(job: Job, build: Build) -> float:
     torch.manual_seed(job.seed)
     task = EQUATIONS[job.task]()
+    if resample := task.resample:
+        # Another checkout does not know our class of objectives, so it does not unwrap the model.
+        task = task._replace(resample=lambda model: resample(getattr(model, "model", model)))
     knee(task, job.seed, job.seconds or task.seconds, build)
     return task.error()
 

@@ -114,7 +114,8 @@ class Formation:
         # A member's step and a blend that survives each cost a value and a Jacobian.
         total = count / self._scouts_per_evaluation(allowance).sum() / GRADIENT_COST
         members = max(count // _SCOUTS_PER_MEMBER, _FEWEST_MEMBERS) if self._shares.paper else 0
-        steps = math.ceil(self._shares.paper * total / members) if members else 1
+        # Direction problems cost time that no evaluation counts, and the deep scout would lack it.
+        steps = math.ceil(self._shares.paper * total / members) if members and share == 1 else 1
         return Work(members, steps, count, allowance, int(self._shares.blend * total))
 
     def kinds(self, work: Work, rng: np.random.Generator) -> Indices:
