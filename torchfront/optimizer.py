@@ -47,7 +47,7 @@ from .run.step import Step
 from .run.tensorboard import TensorBoardLog
 from .run.unmoved import unmoved
 from .run.validation import overfitting
-from .sets.member import Archive
+from .sets.population import Population
 from .setup.assembly import assemble
 from .setup.gradients import FlatObjectives
 from .setup.published import Published
@@ -164,7 +164,7 @@ class FPD:
     @property
     def training_front(self) -> Front:
         """A copy of X^k with its values on the training data, best in the first objective first."""
-        return self._export(self._state.pool.archive(self._state.history.front))
+        return self._export(self._state.pool.rows(self._state.history.front))
 
     @property
     def validation_front(self) -> Front | None:
@@ -179,7 +179,7 @@ class FPD:
     @property
     def reference_set(self) -> Front:
         """A copy of C^k, against which the next step's line searches are tested."""
-        return self._export(self._state.pool.archive(self._state.history.reference_set))
+        return self._export(self._state.pool.rows(self._state.history.reference_set))
 
     @property
     def reference(self) -> dict[str, float] | None:
@@ -357,7 +357,7 @@ class FPD:
             self._log.close(draw=False)
 
     @without_autocast()
-    def _export(self, archive: Archive, held_out: bool = False, feasible: bool = True) -> Front:
+    def _export(self, archive: Population, held_out: bool = False, feasible: bool = True) -> Front:
         function, outputs = self._parts.function, self._outputs
         if feasible and not archive.feasible:
             if self._state.result.feasible:

@@ -16,7 +16,8 @@ from ..loading.batch import Batch
 from ..loading.data import Data
 from ..models.backends import Batched, Loop, Measures
 from ..models.function import Function
-from ..sets.member import Archive, Member
+from ..sets.member import Member
+from ..sets.population import Population
 from .backend_choice import agree
 
 Measure = Callable[[Tensor, Batch], Tensor]
@@ -128,18 +129,18 @@ class Evaluator:
         backend.trusted = not self._ranks.any(not same)
         return backend.trusted
 
-    def score(self, members: Sequence[Member], counted: bool = True) -> Archive:
+    def score(self, members: Sequence[Member], counted: bool = True) -> Population:
         """Measure members on their own buffers, shared among the ranks, whatever the budget."""
         if not members:
-            return self.archive(members, self.measure(members))
+            return self.tabulate(members, self.measure(members))
         device = members[0].point.device
         parts = self._ranks.share(lambda rows: self.measure(members[rows]), len(members), device)
         self._budget.spend(counted * len(members))
-        return self.archive(members, np.concatenate(parts))
+        return self.tabulate(members, np.concatenate(parts))
 
-    def archive(self, members: Sequence[Member], outputs: Floats) -> Archive:
+    def tabulate(self, members: Sequence[Member], outputs: Floats) -> Population:
         values, elements = np.split(outputs, [len(self.names)], axis=1)
-        return Archive(tuple(members), values, elements, self.constraints.violation(elements))
+        return Population.of(members, values, elements, self.constraints.violation(elements))
 
     def measure(self, members: Sequence[Member]) -> Floats:
         """Return the outputs of members on their own buffers, on this rank, uncounted."""

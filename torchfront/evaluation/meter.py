@@ -20,7 +20,8 @@ from ..loading.columns import concatenate, is_array
 from ..loading.data import Data
 from ..models.backends import Loop
 from ..models.function import Function
-from ..sets.member import Archive, Member
+from ..sets.member import Member
+from ..sets.population import Population
 from .backend_choice import work_of
 from .batching import MOST_WORK, differ, halves
 
@@ -34,7 +35,7 @@ class Meter:
         self._whole: list[Batch] | None = None
         self._warned: set[str] = set()
 
-    def __call__(self, archive: Archive) -> dict[str, Floats]:
+    def __call__(self, archive: Population) -> dict[str, Floats]:
         """Return each metric ``[N]``. Those of the last call's members are remembered."""
         if not (names := self._function.outputs.metrics):
             return {}

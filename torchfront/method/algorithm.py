@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from ..base.arrays import Floats, Indices
-from ..sets.pool import Pool
+from ..sets.population import Population
 from .candidates import Candidates
 from .descent import Descent
 from .history import Cap, History, least_volume, next_reference_set
@@ -32,7 +32,9 @@ class Search(Protocol):
         """Return at most ``max_points`` of a set."""
 
 
-def iterate(history: History, pool: Pool, descent: Descent, search: Search, memory: int) -> History:
+def iterate(
+    history: History, pool: Population, descent: Descent, search: Search, memory: int
+) -> History:
     """Make one pass of the while loop, from X^k and C^k to X^(k+1) and C^(k+1).
 
     The numbers are the paper's lines.
@@ -51,13 +53,13 @@ def iterate(history: History, pool: Pool, descent: Descent, search: Search, memo
     return advance(history, found, pool, search.cap, memory)
 
 
-def advance(history: History, found: Indices, pool: Pool, cap: Cap, memory: int) -> History:
+def advance(history: History, found: Indices, pool: Population, cap: Cap, memory: int) -> History:
     """End the pass, with X̂ as ``found``. Lines 5 to 7 come last here, for the next k."""
     nadir = history.nadir_with(found, pool)
     if memory == 0:
         return History((front := cap(found),), front, nadir)
     worst = least_volume([*history.fronts, found], pool, nadir)  # 28, Procedure 4
-    front = cap(pool.merge(worst, found))  # 29
+    front = cap(pool.best(worst, found))  # 29
     worst = front if worst is found else worst  # 5, Procedure 2, by Assumption 2
     reference_set = next_reference_set(history.reference_set, worst, front, pool, cap)  # 6, 7
     return History((*history.fronts, front)[-memory:], reference_set, nadir)

@@ -4,11 +4,11 @@ import numpy as np
 
 from ..base.arrays import Floats, Indices, Mask
 from ..sets.dominance import dominated
-from ..sets.pool import Pool
+from ..sets.population import Population
 
 
 class Candidates:
-    def __init__(self, members: Indices, pool: Pool) -> None:
+    def __init__(self, members: Indices, pool: Population) -> None:
         self.members, self._pool = members, pool
 
     @property
@@ -17,7 +17,7 @@ class Candidates:
 
     def insert(self, newcomers: Indices) -> None:
         """Add members, and drop what is then dominated."""
-        self.members = self._pool.merge(self.members, newcomers)
+        self.members = self._pool.best(self.members, newcomers)
 
     def dominate(self, members: Indices) -> Mask:
         return dominated(self._pool.values[members], self.values)

@@ -14,7 +14,7 @@ from ..base.settings import Settings
 from ..directions.subsets import subsets
 from ..evaluation.evaluator import Evaluator
 from ..sets.dominance import crowding
-from ..sets.pool import Pool
+from ..sets.population import Population
 from .candidates import Candidates
 from .directions import Moves, Refinement, Steepest, UsersRefinement, safe
 from .line_search import LineSearch, Test, armijo, novel
@@ -57,7 +57,9 @@ class Descent:
         self._box, self._budget, self._settings = box, budget, settings
         self._ranks, self._unconstrained = ranks, not evaluator.constraints
 
-    def begin(self, pool: Pool, sigma: float, scale: Floats, ideal: Floats | None = None) -> None:
+    def begin(
+        self, pool: Population, sigma: float, scale: Floats, ideal: Floats | None = None
+    ) -> None:
         """Begin to count anew, on this pool and with this σ_k; see ``QuasiNewton`` for the rest."""
         self._pool, self._sigma, self.counts = pool, sigma, Counts()
         self._lbfgs = None
@@ -183,10 +185,11 @@ class Descent:
         rows, first = np.arange(len(moves.members)), settings.alpha0
         parts = []
         if speculate and len(rows):
-            origins = pool.points[moves.members]
+            origins = pool.points(moves.members)
             steps, jacobians = self._line_search.first_trial(origins, moves.directions, test(moves))
             self.counts.trials += (self._budget.used - before) / 2
-            pool.store_jacobians(found := pool.add(steps.points, steps.values), jacobians)
+            found = pool.add(steps.points, steps.values, steps.constraints)
+            pool.store_jacobians(found, jacobians)
             parts.append((steps.rows, found, steps.sizes))
             rows, first = np.delete(rows, steps.rows), first * settings.delta
             moves = moves.rows(rows)
@@ -229,9 +232,8 @@ class Descent:
         first: float | None = None,
     ) -> tuple[Indices, Indices, Floats]:
         """Return the rows whose line search succeeded, their new members and their step sizes."""
-        before, origins = self._budget.used, self._pool.points[members]
+        before, origins = self._budget.used, self._pool.points(members)
         steps = self._line_search.backtrack(origins, directions, test, first, smallest)
         self.counts.trials += self._budget.used - before
-        members = self._pool.add(steps.points, steps.values)
-        self._pool.constraints[members] = steps.constraints
+        members = self._pool.add(steps.points, steps.values, steps.constraints)
         return steps.rows, members, steps.sizes

@@ -16,7 +16,7 @@ from ..base.types import DirectionFunction
 from ..directions.descent import descent
 from ..directions.dual import slopes
 from ..directions.subsets import partial_directions
-from ..sets.pool import Pool
+from ..sets.population import Population
 from .stationarity import Stationarity
 
 SAFEGUARD = 1e6
@@ -67,21 +67,21 @@ class Steepest:
     def __init__(self, stationarity: Stationarity, box: Box, settings: Settings) -> None:
         self._stationarity, self._box, self._settings = stationarity, box, settings
 
-    def common(self, members: Indices, pool: Pool) -> Moves:
+    def common(self, members: Indices, pool: Population) -> Moves:
         """Return v for one or more members whose θ is known."""
         m, parts = pool.values.shape[1], []
         for part in self._stationarity.chunks(members):
             weights = torch.from_numpy(pool.weights[part])
-            parts.append(descent(pool.jacobians(part), weights, pool.points[part], self._box, m))
+            parts.append(descent(pool.jacobians(part), weights, pool.points(part), self._box, m))
         directions, largest = map(torch.cat, zip(*parts, strict=True))
         return Moves(members, directions, to_host(largest))
 
-    def partial(self, members: Indices, pool: Pool, sigma: float) -> tuple[Indices, Tensor]:
+    def partial(self, members: Indices, pool: Population, sigma: float) -> tuple[Indices, Tensor]:
         """Return a member and a direction for each subset I with ``θ^I < -sigma``."""
         directions, theta = partial_directions(
             pool.jacobians(members),
             self._stationarity.slack(members, pool),
-            pool.points[members],
+            pool.points(members),
             self._box,
             self._settings.solver,
             self._settings.all_subsets,
@@ -95,11 +95,13 @@ class UsersRefinement:
 
     leeway = 1.0
 
-    def __init__(self, function: DirectionFunction, pool: Pool, box: Box, ranks: Ranks) -> None:
+    def __init__(
+        self, function: DirectionFunction, pool: Population, box: Box, ranks: Ranks
+    ) -> None:
         self._function, self._pool, self._box, self._ranks = function, pool, box, ranks
 
     def common(self, members: Indices) -> Moves:
-        points = self._pool.points[members]
+        points = self._pool.points(members)
         gradients = self._pool.jacobians(members)[:, : self._pool.values.shape[1]]
 
         def ask() -> Tensor:

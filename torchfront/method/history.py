@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.arrays import Floats, Indices
 from ..sets.dominance import covered, covers
-from ..sets.pool import Pool
+from ..sets.population import Population
 from ..sets.volume import hypervolume
 
 Cap = Callable[[Indices], Indices]
@@ -23,7 +23,7 @@ class History:
     """The running reference point: each objective's worst value in any front so far."""
 
     @classmethod
-    def start(cls, front: Indices, pool: Pool) -> "History":
+    def start(cls, front: Indices, pool: Population) -> "History":
         return cls((front,), front, pool.values[front].max(0))
 
     @property
@@ -35,22 +35,28 @@ class History:
     def live(self) -> Indices:
         return np.unique(np.concatenate([*self.fronts, self.reference_set]))
 
-    def nadir_with(self, members: Indices, pool: Pool) -> Floats:
+    def compacted(self, pool: Population) -> tuple["History", Population]:
+        """Drop the members that no set holds, and number the others anew."""
+        live = self.live
+        *fronts, reference_set = (live.searchsorted(x) for x in (*self.fronts, self.reference_set))
+        return History(tuple(fronts), reference_set, self.nadir), pool.rows(live)
+
+    def nadir_with(self, members: Indices, pool: Population) -> Floats:
         return np.maximum(self.nadir, pool.values[members].max(0))
 
 
 def next_reference_set(
-    last: Indices, worst: Indices, front: Indices, pool: Pool, cap: Cap
+    last: Indices, worst: Indices, front: Indices, pool: Population, cap: Cap
 ) -> Indices:
     """Return C^k from C^(k-1), the worst remembered front and X^k: lines 6 and 7."""
-    base = pool.merge(last, worst)
+    base = pool.best(last, worst)
     # Without a cap this line changes nothing. With one, it keeps Definition 3 (b).
     base = cap(base[covered(pool.values[base], by=pool.values[front])])
     uncovered = front[~covers(pool.values[front], some_of=pool.values[base])]
     return np.concatenate([base, uncovered])
 
 
-def least_volume(sets: list[Indices], pool: Pool, nadir: Floats) -> Indices:
+def least_volume(sets: list[Indices], pool: Population, nadir: Floats) -> Indices:
     """Return the set of least hypervolume; on a tie the oldest."""
     width = nadir - pool.values[np.concatenate(sets)].min(0)
     volumes = [hypervolume(pool.values[members], nadir, width) for members in sets]

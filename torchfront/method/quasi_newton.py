@@ -17,7 +17,7 @@ from ..directions.descent import common_dual
 from ..directions.dual import combine
 from ..directions.metric import Metric
 from ..directions.subsets import partial_duals
-from ..sets.pool import Pool
+from ..sets.population import Population
 from .directions import Moves, largest_slopes
 from .stationarity import Stationarity
 
@@ -40,7 +40,7 @@ class QuasiNewton:
         stationarity: Stationarity,
         box: Box,
         settings: Settings,
-        pool: Pool,
+        pool: Population,
         sigma: float,
         scale: Floats,
         ideal: Floats | None,
@@ -112,7 +112,7 @@ class QuasiNewton:
 
     def metric(self, members: Indices, curvature: Curvature) -> tuple[Metric, Tensor]:
         """Return the members' direction problems, and their Jacobians in units of the scale."""
-        jacobians, points = self.pool.jacobians(members), self.pool.points[members]
+        jacobians, points = self.pool.jacobians(members), self.pool.points(members)
         jacobians.mul_(from_host(self.factors[:, None], jacobians)).nan_to_num_(0, 0, 0)
         return Metric(jacobians, len(self.scale), points, self.box, curvature), jacobians
 
@@ -124,7 +124,7 @@ class QuasiNewtonRefinement:
         self._source, self._pool = source, source.pool
         self._curvature, self._turns = source.curvature(members), 0
         self._lineages = [[i] for i in members.tolist()]
-        squares = to_host(source.box.units(self._pool.points[members])) ** 2
+        squares = to_host(source.box.units(self._pool.points(members))) ** 2
         ratios = source.scale.max() / squares.min(1), squares.max(1) / source.scale.min()
         self.leeway = np.maximum(*ratios).clip(min=1)
 
@@ -153,8 +153,8 @@ class QuasiNewtonRefinement:
         for lineage, child in zip(self._lineages, offspring.tolist(), strict=True):
             lineage.append(child)
         pool, box, parents = self._pool, self._source.box, self._members[rows]
-        points = pool.points[offspring]
-        step = points - pool.points[parents]
+        points = pool.points(offspring)
+        step = points - pool.points(parents)
         weights = self._source.stationarity.shared_weights(
             self._weights[rows], parents, offspring, pool
         )

@@ -16,7 +16,7 @@ from ..base.settings import Settings
 from ..base.warn import warn
 from ..directions.descent import chunk_rows, stationarity
 from ..evaluation.evaluator import Evaluator
-from ..sets.pool import Pool
+from ..sets.population import Population
 
 
 class Stationarity:
@@ -34,10 +34,10 @@ class Stationarity:
         size = max(size, self._ranks.size)
         return (members[i : i + size] for i in range(0, len(members), size))
 
-    def differentiate(self, members: Indices, pool: Pool) -> Indices:
+    def differentiate(self, members: Indices, pool: Population) -> Indices:
         """Compute the missing Jacobians, and return those of ``members`` that then have one."""
         for part in self.chunks(members[~pool.has_jacobian(members)]):
-            points = pool.points[part]
+            points = pool.points(part)
             jacobians = self._jacobians(points, pool.constraints[part])
             pool.store_jacobians(part[: len(jacobians)], jacobians)
             if not jacobians.sum().isfinite():
@@ -45,18 +45,18 @@ class Stationarity:
                 self._warn(points[: len(jacobians)], slopes, pool.values[part])
         return members[pool.has_jacobian(members)]
 
-    def are_smooth(self, members: Indices, pool: Pool) -> Mask:
+    def are_smooth(self, members: Indices, pool: Population) -> Mask:
         """Mark the members with a finite Jacobian, which is computed if the budget allows."""
         smooth = np.isin(members, known := self.differentiate(members, pool))
         smooth[smooth] = pool.jacobians(known).isfinite().flatten(1).all(1).cpu().numpy()
         return smooth
 
-    def slack(self, members: Indices, pool: Pool) -> Tensor:
+    def slack(self, members: Indices, pool: Population) -> Tensor:
         """Return how far the constraints in the members' Jacobians may fall and rise."""
         return torch.from_numpy(self._evaluator.constraints.nearest(pool.constraints[members])[1])
 
     def shared_weights(
-        self, weights: Floats, members: Indices, others: Indices, pool: Pool
+        self, weights: Floats, members: Indices, others: Indices, pool: Population
     ) -> tuple[Floats, Floats]:
         """Restate weights on the rows of the members' Jacobians for them and for the ``others``.
 
@@ -69,17 +69,17 @@ class Stationarity:
         table = weights[:, m:, None] * (own[:, :, None] == theirs[:, None])
         return np.c_[weights[:, :m], table.sum(2)], np.c_[weights[:, :m], table.sum(1)]
 
-    def solve(self, members: Indices, pool: Pool) -> None:
+    def solve(self, members: Indices, pool: Population) -> None:
         """Make θ and λ of ``members`` known, as far as the budget allows."""
         for part in self.chunks(self.differentiate(members[~pool.solved[members]], pool)):
             jacobians, slack = pool.jacobians(part), self.slack(part, pool)
             dual = stationarity(
-                jacobians, pool.points[part], self._box, self._settings.solver, slack
+                jacobians, pool.points(part), self._box, self._settings.solver, slack
             )
             pool.weights[part], pool.theta[part] = to_host(dual.weights), to_host(dual.theta)
             pool.solved[part] = True
 
-    def least(self, members: Indices, pool: Pool, also: Indices) -> Indices:
+    def least(self, members: Indices, pool: Population, also: Indices) -> Indices:
         """Return the member of least θ (Assumption 1), or none, and solve ``also`` on the way.
 
         A scout's gradient bounds θ from below, so most of its finds need no Jacobian to be ruled

@@ -16,7 +16,8 @@ from ..evaluation.evaluator import Evaluator
 from ..evaluation.measuring import UNREPEATABLE
 from ..method.history import History
 from ..search.stochastic.plan import Plan
-from ..sets.member import Archive, Member
+from ..sets.member import Member
+from ..sets.population import Population
 from ..sets.region import Region
 from .parts import Parts
 from .state import State
@@ -45,7 +46,7 @@ class Audit:
         settled = with_true_scoring(parts, state) if thorough else parts
         seen = _witness(state)
         if thorough and not np.array_equal(self._old.values, seen.values):
-            seen = Archive.join([seen, self._old])
+            seen = Population.join([seen, self._old])
         if settled is not parts or self._has_changed(seen, parts, state):
             parts, state, thorough = settled, rescored(state, settled, self._max_points), True
         if thorough:
@@ -55,7 +56,7 @@ class Audit:
     def _remember(self, state: State) -> None:
         self._old, self._evaluations = _witness(state), state.evaluations
 
-    def _has_changed(self, seen: Archive, parts: Parts, state: State) -> bool:
+    def _has_changed(self, seen: Population, parts: Parts, state: State) -> bool:
         """Whether the objectives are now other functions than they were, but still functions."""
         judge, first = judge_of(parts, state), seen.members[0]
 
@@ -70,7 +71,7 @@ class Audit:
         # An average over past calls moves only after a call elsewhere.
         end = state.result_rows(state.result_values[:, 0].argmin(keepdims=True))
         for found in measured([first, *end.members, first]):
-            unsteady = differing(judge.archive([first], found[:1]), found[2:], state.region)[0]
+            unsteady = differing(judge.tabulate([first], found[:1]), found[2:], state.region)[0]
             if names := list(compress(parts.function.outputs.labels, unsteady)):
                 if not self._warned and parts.ranks.rank == 0:
                     warn(f"{names} have changed during the run, and {UNREPEATABLE}")
@@ -85,7 +86,7 @@ def judge_of(parts: Parts, state: State) -> Evaluator:
     return parts.validator if state.early_stopping and parts.validator else parts.evaluator
 
 
-def differing(stored: Archive, found: Floats, region: Region | None) -> Mask:
+def differing(stored: Population, found: Floats, region: Region | None) -> Mask:
     """Say which outputs differ by more than the rounding of another kernel explains."""
     rounding, m = 1000 * torch.finfo(stored.members[0].point.dtype).eps, stored.values.shape[1]
     outputs = stored.outputs
@@ -122,7 +123,7 @@ def rescored(state: State, parts: Parts, max_points: int | None) -> State:
         raise ValueError("the objectives have changed, and no member has finite values any more")
     front, best = new, state.validation
     if early:
-        trained = state.pool.archive(state.history.front)
+        trained = state.pool.rows(state.history.front)
         front, best = parts.evaluator.score(trained.members, counted=False), new.front()
         # Only the validation rows say what is feasible.
         front = replace(front, violation=np.zeros(len(front))).front() or trained
@@ -131,7 +132,7 @@ def rescored(state: State, parts: Parts, max_points: int | None) -> State:
     state = replace(state, validation=best).restarted(front.front())
     state = first_validated(state, validator, max_points)
     pool, members = state.pool, state.history.front
-    history = History.start(pool.merge(members[:0], members), pool)
+    history = History.start(pool.best(members), pool)
     state = replace(state, history=history, record=state.result_values)
     with np.errstate(invalid="ignore"):
         size = np.maximum(np.abs(old.values), np.abs(new.values)).max(0)
@@ -174,7 +175,7 @@ def _here_and_nearby(evaluator: Evaluator, member: Member, parts: Parts) -> Floa
     return values
 
 
-def _witness(state: State) -> Archive:
+def _witness(state: State) -> Population:
     """Return the most central of the members with the fewest zeros, which no factor changes."""
     values = state.result_values
     places = values.argsort(0).argsort(0).max(1)

@@ -25,8 +25,8 @@ from ..search.scouts.protocol import Carryover
 from ..search.stochastic.origin import Origin
 from ..search.stochastic.plan import Plan
 from ..search.stochastic.steps import Rates
-from ..sets.member import Archive, Buffers, Member
-from ..sets.pool import Pool
+from ..sets.member import Buffers, Member
+from ..sets.population import COLUMNS, Population
 from ..sets.region import Region
 from .state import Indicator, State
 
@@ -41,7 +41,7 @@ def encode(state: State, function: Function, settings: Settings) -> dict[str, An
     pool, history, live = state.pool, state.history, state.history.live
     differentiated = live[pool.has_jacobian(live)]
     on_host = {
-        "members": {name: getattr(pool, name)[live] for name in Pool.TABLE},
+        "members": {name: getattr(pool, name)[live] for name in COLUMNS},
         "differentiated": np.searchsorted(live, differentiated),
         "fronts": [np.searchsorted(live, front) for front in history.fronts],
         "reference_set": np.searchsorted(live, history.reference_set),
@@ -65,12 +65,12 @@ def encode(state: State, function: Function, settings: Settings) -> dict[str, An
         "seed": state.seed,
         "idle": state.idle,
         "piloted": state.piloted,
-        "points": pool.points[live],
+        "points": pool.points(live),
         "jacobians": pool.jacobians(differentiated),
         "curvature": _encode_curvature(pool, live),
         "scout_tensors": map_tensors(torch.clone, state.search.carryover.tensors),
         "depth": state.search.depth and map_tensors(torch.clone, vars(state.search.depth)),
-        "buffers": map_tensors(torch.clone, pool.buffers(live)),
+        "buffers": map_tensors(torch.clone, [pool.members[i].buffers for i in live]),
         "early_stopping": bool(state.early_stopping),
         "validation": _encode_archive(state.validation) if state.validation else None,
         "plan": state.plan and _encode_plan(state.plan),
@@ -182,10 +182,10 @@ def _state(content: Any, points: Tensor, layout: Layout | None, m: int) -> State
         return _on_host(content[key])
 
     table = _unconstrained(len(points)) | host("members")
-    pool = Pool(points, m, table["constraints"].shape[1])
     buffers = read_buffers(content["buffers"], len(points), layout, points.device)
-    members = pool.store(Archive(tuple(map(Member, points, buffers)), *map(table.get, _TABLES)))
-    for name in Pool.TABLE:
+    stored = list(map(Member, torch.unbind_copy(points), buffers))
+    pool, members = Population.of(stored, *map(table.get, _TABLES)), np.arange(len(points))
+    for name in COLUMNS:
         getattr(pool, name)[members] = table[name]
     if len(differentiated := members[host("differentiated")]):
         pool.store_jacobians(differentiated, content["jacobians"].to(points.device))
@@ -219,7 +219,7 @@ def _state(content: Any, points: Tensor, layout: Layout | None, m: int) -> State
     )
 
 
-def _encode_curvature(pool: Pool, live: Indices) -> list[dict[str, Any]]:
+def _encode_curvature(pool: Population, live: Indices) -> list[dict[str, Any]]:
     """Store each estimate once, with the positions of the members that share it."""
     entries: dict[int, dict[str, Any]] = {}
     for position, member in enumerate(live.tolist()):
@@ -256,19 +256,19 @@ def _decode_depth(content: Any, device: torch.device) -> Depth:
     return Depth(**{**content, **arrays, "point": point, "curvature": curvature})
 
 
-def _encode_archive(archive: Archive) -> dict[str, Any]:
+def _encode_archive(archive: Population) -> dict[str, Any]:
     members = map_tensors(torch.clone, [member._asdict() for member in archive.members])
     return {"members": members} | _as_tensors({name: getattr(archive, name) for name in _TABLES})
 
 
-def _decode_archive(content: Any, layout: Layout | None, like: Tensor, m: int) -> Archive:
+def _decode_archive(content: Any, layout: Layout | None, like: Tensor, m: int) -> Population:
     stored, values = content["members"], _on_host(content["values"])
     points = [member["point"].to(like.device, copy=True) for member in stored]
     if values.shape != (len(points), m) or any(point.shape != like.shape[1:] for point in points):
         raise ValueError("a set of members has another shape than the front")
     buffers = read_buffers([x["buffers"] for x in stored], len(points), layout, like.device)
     table = _unconstrained(len(points)) | _on_host({x: content[x] for x in _TABLES if x in content})
-    return Archive(tuple(map(Member, points, buffers)), *(table[name] for name in _TABLES))
+    return Population.of(list(map(Member, points, buffers)), *(table[name] for name in _TABLES))
 
 
 def _unconstrained(count: int) -> dict[str, Any]:

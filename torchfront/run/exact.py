@@ -37,7 +37,7 @@ class Exact:
             state = self._feasibility(state, rng)
         if state.violation:
             return state, Counts()
-        pool = state.pool.fork(state.history.live)
+        pool = state.pool.copy()
         search.begin(replace(state, pool=pool), rng)
         self._descent.begin(pool, settings.sigma_at(state.step), search.region.scale, search.ideal)
         history = iterate(state.history, pool, self._descent, search, settings.memory)
@@ -45,7 +45,7 @@ class Exact:
         note_constraints(new, pool, evaluator)
         if evaluator.needs_confirming:
             outputs = np.hstack([pool.values[new], pool.constraints[new]])
-            if not evaluator.confirms(pool.points[new], outputs, search.region.unit):
+            if not evaluator.confirms(pool.points(new), outputs, search.region.unit):
                 # Batches of points gave wrong values, so the step is made again without them.
                 self._budget.take_back_to(last.evaluations)
                 return self(last, last.rng())

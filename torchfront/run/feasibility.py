@@ -13,7 +13,7 @@ from ..search.mutation import redraw
 from ..search.scouts.constrained import Constrained
 from ..search.scouts.sweep import SWEEP_COST, Sweep
 from ..sets.member import Member
-from ..sets.pool import Pool
+from ..sets.population import Population
 from .parts import Parts
 from .searches import scouts_for
 from .state import State
@@ -42,7 +42,7 @@ class Feasibility:
 
     def __call__(self, state: State, rng: np.random.Generator) -> State:
         """Return the state with the feasible points found, or else with the closest."""
-        closest = state.pool.archive(state.history.front)
+        closest = state.pool.rows(state.history.front)
         start, known = closest.members[0].point[None], closest.outputs[:1]
         points, outputs = self._project(start, known, _ROUNDS)
         missed = np.isnan(self._constraints.admit(outputs)).any()
@@ -53,7 +53,7 @@ class Feasibility:
             if ended := self._scouts.descend(starts, aim, _ALLOWANCE, seed, _GREED):
                 points, outputs = torch.cat([points, ended[0]]), np.vstack([outputs, ended[1]])
         members = [Member(point, {}) for point in points[np.isfinite(outputs).all(1)]]
-        found = self._evaluator.archive(members, self._evaluator.measure(members))
+        found = self._evaluator.tabulate(members, self._evaluator.measure(members))
         return state.restarted(closest.merge(found))
 
     def _starts(self, point: Tensor, outputs: Floats, rng: np.random.Generator) -> Tensor:
@@ -77,8 +77,8 @@ class Feasibility:
         return weights
 
 
-def note_constraints(new: Indices, pool: Pool, evaluator: Evaluator) -> None:
+def note_constraints(new: Indices, pool: Population, evaluator: Evaluator) -> None:
     """Measure the constraints of members that came with their values alone."""
     if len(new := new[np.isnan(pool.constraints[new]).any(1)]):
-        scored = evaluator.score(pool.archive(new).members, counted=False)
+        scored = evaluator.score(pool.rows(new).members, counted=False)
         pool.constraints[new] = scored.constraints

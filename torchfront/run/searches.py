@@ -88,7 +88,7 @@ class NoSearch(Search):
     def begin(self, state: State, rng: np.random.Generator) -> None:
         region, front = state.region, state.history.front
         if self._trainer and not state.piloted:
-            state = self._trainer.begin(state, state.pool.archive(front), 0, rng)
+            state = self._trainer.begin(state, state.pool.rows(front), 0, rng)
             state = replace(state, plan=None) if state.piloted else state
         elif pilot_is_due(self._pilot, state):
             rounds: list[PilotRound] = []

@@ -10,8 +10,7 @@ from ..search.deterministic.planner import SearchState
 from ..search.scouts.protocol import Carryover
 from ..search.stochastic.plan import Plan
 from ..sets.cap import thin
-from ..sets.member import Archive
-from ..sets.pool import Pool
+from ..sets.population import Population
 from ..sets.region import Region
 from ..sets.volume import hypervolume
 
@@ -44,7 +43,7 @@ class State:
     seconds: float
     seed: int
     """With the step number, it seeds all of a step's random draws."""
-    pool: Pool
+    pool: Population
     history: History
     search: SearchState
     region: Region | None
@@ -56,7 +55,7 @@ class State:
     """The front's values when it last improved."""
     idle: int
     """Steps since then."""
-    validation: Archive | None
+    validation: Population | None
     """The nondominated among all members that were scored on the validation data."""
     plan: Plan | None
     """What the stochastic search hands to its next step."""
@@ -67,19 +66,19 @@ class State:
         return np.random.default_rng([self.seed, self.step])
 
     @property
-    def result(self) -> Archive:
+    def result(self) -> Population:
         """The front that the run would give, or the closest point while none is feasible."""
-        return self._validated or self.pool.archive(self.history.front)
+        return self._validated or self.pool.rows(self.history.front)
 
     @property
     def result_values(self) -> Floats:
         """Those of ``result``, without a copy of its points."""
         return best.values if (best := self._validated) else self.pool.values[self.history.front]
 
-    def result_rows(self, rows: Indices) -> Archive:
+    def result_rows(self, rows: Indices) -> Population:
         """Some members of ``result``, without a copy of the others."""
         best = self._validated
-        return best.rows(rows) if best else self.pool.archive(self.history.front[rows])
+        return best.rows(rows) if best else self.pool.rows(self.history.front[rows])
 
     @property
     def violation(self) -> float:
@@ -88,7 +87,7 @@ class State:
         return float((best.violation if best else self.pool.violation[self.history.front]).min())
 
     @property
-    def _validated(self) -> Archive | None:
+    def _validated(self) -> Population | None:
         return self.validation if self.early_stopping else None
 
     def cap(self, size: int | None) -> Cap:
@@ -103,10 +102,10 @@ class State:
         depth = self.search.depth
         return depth.weights if depth and depth.fell_together else None
 
-    def restarted(self, front: Archive) -> "State":
+    def restarted(self, front: Population) -> "State":
         """Go on from another front, without the Jacobians and curvature that no longer hold."""
-        pool = Pool.like(front)
-        history = History.start(pool.store(front), pool)
+        pool = Population.of(front.members, front.values, front.constraints, front.violation).copy()
+        history = History.start(np.arange(len(pool)), pool)
         search = self.search._replace(carryover=Carryover({}, []), depth=None)
         return replace(self, pool=pool, history=history, search=search)
 

@@ -45,6 +45,8 @@ class Step:
             # No remembered front may be infeasible.
             if state.pool.violation[state.history.live].any():
                 state = replace(state, history=History.start(state.history.front, state.pool))
+            history, pool = state.history.compacted(state.pool)
+            state = replace(state, history=history, pool=pool)
             if self._validator:
                 state = validated(state, self._validator, self._max_points)
         if state.violation:

@@ -17,7 +17,8 @@ from ..search.stochastic.plan import FITTING, HELD_OUT, Plan
 from ..search.stochastic.prices import spreads
 from ..search.stochastic.scout import Scout
 from ..search.stochastic.span_steps import SpanSteps
-from ..sets.member import Archive, Member
+from ..sets.member import Member
+from ..sets.population import Population
 from .parts import Parts
 from .state import State
 
@@ -47,7 +48,9 @@ class Trainer:
         span_steps = SpanSteps(function, costs.sample, box, budget, settings)
         self.dispatcher = Dispatcher(scout, span_steps, costs, budget, parts.ranks)
 
-    def begin(self, state: State, known: Archive, reserve: int, rng: np.random.Generator) -> State:
+    def begin(
+        self, state: State, known: Population, reserve: int, rng: np.random.Generator
+    ) -> State:
         """Begin a step from the judge's front. Return the state with a region and a plan.
 
         A pilot that was cut short is made again once a budget allows a whole one.
@@ -67,7 +70,7 @@ class Trainer:
         units = state.region.width, spreads(self._function.outputs.constraints, elements)
         return replace(state, plan=plan.piloted(trunk, rates, *units))
 
-    def _first_plan(self, known: Archive) -> Plan:
+    def _first_plan(self, known: Population) -> Plan:
         """Take the origin from the most central member, which calibration may replace."""
         places = known.values.argsort(0).argsort(0)
         centre = known.rows(places.max(1).argmin(keepdims=True))

@@ -15,7 +15,7 @@ def validated(state: State, validator: Evaluator, max_points: int | None) -> Sta
     """Score the front's new members on the validation data, and keep the best of all so far."""
     pool, front = state.pool, state.history.front
     new = front[np.isnan(pool.held_out[front]).all(1)]
-    best = validator.score(pool.archive(new).members)
+    best = validator.score(pool.rows(new).members)
     pool.held_out[new] = best.values
     if state.early_stopping:
         pool.violation[new] = best.violation

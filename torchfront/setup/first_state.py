@@ -16,8 +16,8 @@ from ..run.state import State
 from ..run.validation import first_validated
 from ..search.deterministic.planner import SearchState
 from ..search.scouts.protocol import Carryover
-from ..sets.member import Archive, Member
-from ..sets.pool import Pool
+from ..sets.member import Member, members_at
+from ..sets.population import Population
 from .start import Start, own_buffers
 
 
@@ -27,14 +27,13 @@ def first_state(parts: Parts, start: Start, known: Floats | None, settings: Sett
     usable = _finite_rows(starts.outputs, parts.function.outputs.labels, parts.data.in_batches)
     front = starts.rows(usable).front()
     require_same_on_ranks(parts, front.members[0])
-    pool = Pool.like(front)
     state = State(
         step=0,
         evaluations=parts.budget.used,
         seconds=0.0,
         seed=parts.split_seed,
-        pool=pool,
-        history=History.start(pool.store(front), pool),
+        pool=front,
+        history=History.start(np.arange(len(front)), front),
         search=SearchState(Carryover({}, [])),
         region=None,
         indicator=None,
@@ -50,33 +49,33 @@ def first_state(parts: Parts, start: Start, known: Floats | None, settings: Sett
     return replace(state, record=state.result_values)
 
 
-def _scored(parts: Parts, start: Start, known: Floats | None) -> Archive:
+def _scored(parts: Parts, start: Start, known: Floats | None) -> Population:
     evaluator = parts.evaluator
     if not parts.stochastic:
-        members = tuple(Member(point, {}) for point in start.points)
-        starts = evaluator.archive(members, evaluator.outputs(start.points))
+        members = members_at(start.points)
+        starts = evaluator.tabulate(members, evaluator.outputs(start.points))
         if not evaluator.needs_confirming:
             return starts
         best = starts.front() or starts
         if evaluator.confirms(torch.stack([point for point, _ in best.members]), best.outputs):
             return starts
         parts.budget.take_back_to(0.0)
-        return evaluator.archive(members, evaluator.outputs(start.points))
+        return evaluator.tabulate(members, evaluator.outputs(start.points))
     first, *rest = _fitted(parts, start)
     if known is None or start.buffers is None:
         return evaluator.score([first, *rest])
     parts.budget.spend(1)  # This spares a pass over a loader.
     rounded = to_host(torch.from_numpy(known).to(parts.function.dtype))
-    return Archive.join([evaluator.archive([first], rounded[None]), evaluator.score(rest)])
+    return Population.join([evaluator.tabulate([first], rounded[None]), evaluator.score(rest)])
 
 
 def _fitted(parts: Parts, start: Start) -> list[Member]:
     """Return the start members. Buffers that have never met their weights are fitted to them."""
     module, layout = parts.function.module, parts.function.layout
     if module is None or layout is None or start.layout is None:
-        return [Member(point, {}) for point in start.points]
+        return members_at(start.points)
     refit, members = Refit(parts.function, parts.data), []
-    for i, point in enumerate(start.points):
+    for i, point in enumerate(torch.unbind_copy(start.points)):
         own = start.buffers[i] if start.buffers else {}
         given = start.layout.fixed | own
         if start.buffers is None or (i > 0 and untracked(module, given)):
@@ -111,7 +110,7 @@ def _warn_of_absent_rows(parts: Parts, state: State) -> None:
     stored = state.pool.values[first], state.pool.held_out[first], state.pool.constraints[first]
     if parts.validator is None or not any((x == x.round()).any() for x in stored):
         return
-    (member,), sides = state.pool.archive(first).members, [parts.evaluator, parts.validator]
+    (member,), sides = state.pool.rows(first).members, [parts.evaluator, parts.validator]
     found = []
     for point in (*(parts.box.nearby(member.point, x) for x in (0.1, 1.0)), member.point):
         try:

@@ -22,7 +22,8 @@ from ..run.checkpoint import decode
 from ..run.parts import Parts
 from ..run.state import State
 from ..run.validation import first_validated
-from ..sets.member import Archive, Member
+from ..sets.member import Member
+from ..sets.population import Population
 from .sources import Sources
 
 
@@ -39,7 +40,7 @@ def resume(
     state, layout, names, version, roles = decode(content, label, box.lower.device)
     if version == 1 and layout and function.layout and function.layout.loss_keys:
         state, layout = _with_loss_parameters(state, layout, function)
-    points = state.pool.points[state.history.live]
+    points = state.pool.points(state.history.live)
     _require_same_variables(layout, points, function.layout, box.lower, label)
     if names != function.names:
         raise ValueError(f"{label} has the objectives {list(names)}, not {list(function.names)}")
@@ -47,7 +48,7 @@ def resume(
     box.require_inside(points, f"a member of {label}")
     for member in state.validation.members if state.validation else ():
         box.require_inside(member.point[None], f"a member of {label}")
-    if any(state.pool.buffers(state.history.live)):
+    if any(member.buffers for member in state.pool.members):
         if settings.search is None:
             raise ValueError(
                 f"the members of {label} have their own buffers, which search=None cannot train"
@@ -84,7 +85,7 @@ def _split_as_saved(parts: Parts, sources: Sources, state: State) -> Parts:
         return parts
     data, held_out = sources.split(state.seed, parts.box.lower.device)
     assert parts.validation is not None and held_out is not None
-    (member,) = state.pool.archive(state.history.front[:1]).members
+    (member,) = state.pool.rows(state.history.front[:1]).members
     for rows in (data, held_out):
         if rows is held_out or parts.data.in_chunks:
             settle_chunks(parts.function, rows, member, parts.box)
@@ -115,16 +116,16 @@ def _require_same_variables(
 def _with_loss_parameters(state: State, saved: Layout, function: Function) -> tuple[State, Layout]:
     """Version 1 left a loss's parameters untrained, so every member has those of the module."""
     assert function.module is not None
-    loss, old = loss_parameters(function.module), state.pool.archive(state.history.front)
+    loss, old = loss_parameters(function.module), state.pool.rows(state.history.front)
     tail = [x.detach().flatten().to(old.members[0].point) for x in loss.values()]
-    members = tuple(Member(torch.cat([point, *tail]), own) for point, own in old.members)
+    members = [Member(torch.cat([point, *tail]), own) for point, own in old.members]
     names = saved.names + [[key] for key in loss]
     shapes = saved.shapes + [list(x.shape) for x in loss.values()]
     layout = Layout(names, shapes, saved.fixed, tuple(loss))
     return _restarted(state, replace(old, members=members)), layout
 
 
-def _restarted(state: State, front: Archive) -> State:
+def _restarted(state: State, front: Population) -> State:
     return replace(state.restarted(front), record=front.values)
 
 
@@ -132,7 +133,7 @@ def _with_true_values(
     state: State, parts: Parts, settings: Settings, label: str, measured_otherwise: bool
 ) -> State:
     """Check the stored values, and measure the members again where that is what they need."""
-    front, best = state.pool.archive(state.history.front), state.validation
+    front, best = state.pool.rows(state.history.front), state.validation
     change, validator = _change(front, parts.evaluator, state, parts), parts.validator
     if change and not measured_otherwise:
         raise ValueError(
@@ -166,7 +167,7 @@ def _measured_otherwise(version: int, parts: Parts, sources: Sources) -> bool:
     return version <= 2 and bool(loaders or sources.share or function.noisy)
 
 
-def _change(archive: Archive, evaluator: Evaluator, state: State, parts: Parts) -> str | None:
+def _change(archive: Population, evaluator: Evaluator, state: State, parts: Parts) -> str | None:
     """Measure one member again, and describe the change in its values if there is any."""
     middle = archive.rows(np.array([len(archive) // 2]))
     found = evaluator.measure(middle.members)

@@ -15,7 +15,7 @@ from ...base.budget import Budget
 from ...base.ranks import Ranks
 from ...directions.curvature import Curvature
 from ...evaluation.gradients import GRADIENT_COST
-from ...sets.pool import Pool
+from ...sets.population import Population
 from ...sets.region import Region
 from ..aim import Aim
 from ..scouts.dense import Dense
@@ -88,7 +88,9 @@ class DeepScout:
         self._redrawn = isinstance(lbfgs, Redrawn)
         self._rounds = _REDRAWN_LEG if self._redrawn else _LEG
 
-    def start(self, members: Indices, pool: Pool, region: Region, nadir: Floats) -> Depth | None:
+    def start(
+        self, members: Indices, pool: Population, region: Region, nadir: Floats
+    ) -> Depth | None:
         """Start if the objectives are losses, and some member has brought them all far down."""
         sizes = np.maximum(nadir, region.ideal + region.unit)
         if (region.ideal < 0).any():
@@ -100,11 +102,11 @@ class DeepScout:
         if not (fallen or (self._on_weights and due)):
             return None
         best = members[[shares.sum(1).argmin()]]
-        tilts, values, point = np.ones_like(sizes), pool.values[best], pool.points[best]
+        tilts, values, point = np.ones_like(sizes), pool.values[best], pool.points(best)
         return Depth(sizes, tilts, values, False, False, 0.0, point, [], self._redrawn)
 
     def extend(
-        self, depth: Depth, candidates: Indices, pool: Pool, region: Region, others: float
+        self, depth: Depth, candidates: Indices, pool: Population, region: Region, others: float
     ) -> tuple[Depth, Indices]:
         """Take the share that is due beside the ``others``' evaluations, and offer the finds.
 
@@ -116,7 +118,7 @@ class DeepScout:
         sums = pool.values[candidates] @ depth.weights
         # A member may be lucky on the points that score it, and still miss a shock between them.
         if sums.min() < depth.path[-1] @ depth.weights and not self._redrawn:
-            depth = replace(depth, point=pool.points[candidates[[sums.argmin()]]])
+            depth = replace(depth, point=pool.points(candidates[[sums.argmin()]]))
         end = budget.used + min(others * _SHARE / (1 - _SHARE), budget.used)
         while budget.left >= 2 * GRADIENT_COST and not budget.exhausted:
             run = self._leg(depth)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...base.arrays import Indices
 from ...base.box import Box
-from ...sets.pool import Pool
+from ...sets.population import Population
 from ...sets.region import Region
 from .. import placement
 from ..aim import Aim
@@ -30,7 +30,7 @@ _CORNERS = 0.5
 class Origin(NamedTuple):
     """The members that scouts start from."""
 
-    pool: Pool
+    pool: Population
     members: Indices
     region: Region
     rng: np.random.Generator
@@ -52,7 +52,7 @@ class Launcher:
         pool, members, region, rng = origin
         mutants = int(count * _MUTANTS) if self._mutates else 0
         a, b = placement.neighbours(count - mutants, pool.values[members], region, rng)
-        points = blend(pool.points[members[a]], pool.points[members[b]], self._box, rng)
+        points = blend(pool.points(members[a]), pool.points(members[b]), self._box, rng)
         if mutants == 0:
             return points
         return torch.cat([points, self._escapes(Kind.JUMP, mutants, origin)])
@@ -68,7 +68,7 @@ class Launcher:
         else:
             return self._ends(count, origin)
         best = aim.best_of(values)
-        return Launch(pool.points[members[best]], values[best], aim)
+        return Launch(pool.points(members[best]), values[best], aim)
 
     def _ends(self, count: int, origin: Origin) -> Launch:
         pool, members, region, rng = origin
@@ -78,12 +78,12 @@ class Launcher:
         aim = placement.ends(count - len(free), int(rng.integers(m)), region, rng)
         best = np.concatenate([aim.best_of(values), values.argmax(0)[free]])
         aim = Aim.join([aim, placement.corners(free, region)])
-        return Launch(pool.points[members[best]], values[best], aim)
+        return Launch(pool.points(members[best]), values[best], aim)
 
     def _escapes(self, kind: Kind, count: int, origin: Origin) -> Tensor:
         """Return starts that may lie outside the basin of the present front."""
         (pool, members, region, rng), box = origin, self._box
-        points, mates = (pool.points[rng.choice(members, count)] for _ in range(2))
+        points, mates = (pool.points(rng.choice(members, count)) for _ in range(2))
         lower, upper = window(points[:1], box)
         known = rng.permutation(members[pool.has_jacobian(members)])[:_JACOBIANS]
         slopes = pool.jacobians(known)[:, : len(region.scale)]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base.arrays import Floats, Indices
 from ...base.budget import Budget
-from ...sets.pool import Pool
+from ...sets.population import Population
 from ...sets.region import Region
 from ..aim import Aim
 from ..scouts.protocol import Launch, Outcome, Scouts
@@ -34,7 +34,7 @@ class Pilot:
         return self._allowance(m) >= self._scouts.pilot_cost
 
     def run(
-        self, front: Indices, pool: Pool, rng: np.random.Generator
+        self, front: Indices, pool: Population, rng: np.random.Generator
     ) -> tuple[list[PilotRound], bool]:
         """Return the rounds that the budget allowed, and whether they are a whole pilot."""
         rounds: list[PilotRound] = []
@@ -44,7 +44,7 @@ class Pilot:
         aim = Aim.of(np.where(own, 0.0, np.inf), np.ones(m), sharpness=1.0, tilt=0.0)
         for _ in range(_rounds(m)):
             best = aim.best_of(start)
-            launch = Launch(pool.points[front[best]], start[best], aim)
+            launch = Launch(pool.points(front[best]), start[best], aim)
             if (outcome := self._scouts.pilot(launch, limit, seed)) is None:
                 break
             rounds.append(PilotRound(aim, outcome))

@@ -8,7 +8,7 @@ from ...base.arrays import Floats, Indices
 from ...base.budget import Budget
 from ...evaluation.projection import Projection
 from ...sets.dominance import covered
-from ...sets.pool import Pool
+from ...sets.population import Population
 from ...sets.region import Region
 from ..scouts.points import ScoutPoints
 from ..scouts.protocol import Carryover, Scouts
@@ -43,7 +43,7 @@ class Planner:
 
     def begin(
         self,
-        pool: Pool,
+        pool: Population,
         known: Indices,
         region: Region,
         state: SearchState,
@@ -66,7 +66,7 @@ class Planner:
 
     def extend(self, candidates: Indices, nadir: Floats) -> Indices:
         """Return X̂ after the paper's steps, with the old front and what scouts and blends find."""
-        candidates = self._pool.merge(candidates, self._known)
+        candidates = self._pool.best(candidates, self._known)
         return self._go_deep(self._blend(self._send_scouts(candidates)), nadir)
 
     def _go_deep(self, candidates: Indices, nadir: Floats) -> Indices:

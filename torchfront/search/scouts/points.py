@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ...base.arrays import Floats, Indices
 from ...sets.dominance import covers, nondominated
-from ...sets.pool import Pool
+from ...sets.member import members_at
+from ...sets.population import Population
 from ...sets.region import Region
 
 
@@ -39,14 +40,24 @@ class ScoutPoints(NamedTuple):
             np.flatnonzero((self.values == ends[self.scout]).all(1) | farthest.any(1))
         )
 
-    def offer(self, candidates: Indices, pool: Pool, region: Region) -> Indices:
+    def offer(self, candidates: Indices, pool: Population, region: Region) -> Indices:
         """Return X̂ with the nondominated points that are within reach or replace a member."""
         known = pool.values[candidates]
         survives = nondominated(np.concatenate([self.values, known]))
         fresh = np.flatnonzero(survives[: len(self.values)])
         values = self.values[fresh]
         kept = self._rows(fresh[(values <= region.reach).all(1) | covers(values, some_of=known)])
-        return pool.merge(candidates, pool.add(kept.points, kept.values, kept.theta_floor))
+        return pool.best(
+            candidates,
+            pool.extend(
+                Population.of(
+                    members_at(kept.points),
+                    kept.values,
+                    np.full((len(kept.values), pool.constraints.shape[1]), np.nan),
+                    theta=kept.theta_floor,
+                )
+            ),
+        )
 
     def _rows(self, rows: Indices) -> "ScoutPoints":
         return ScoutPoints(

@@ -10,7 +10,8 @@ from ...base.arrays import Floats
 from ...base.budget import Budget
 from ...base.ranks import Ranks
 from ...method.descent import Counts
-from ...sets.member import Archive, Member
+from ...sets.member import Member
+from ...sets.population import Population
 from ..aim import Aim
 from .costs import Costs
 from .plan import Plan
@@ -39,7 +40,7 @@ class Dispatcher:
         self._timed = np.zeros(2)
         """Recent seconds, and the work that they took. They matter only before a deadline."""
 
-    def begin(self, front: Archive, plan: Plan, reserve: int, rng: np.random.Generator) -> None:
+    def begin(self, front: Population, plan: Plan, reserve: int, rng: np.random.Generator) -> None:
         """Begin a step that leaves ``reserve`` evaluations for what follows it."""
         self.front, self._reserve, self._held, self._rng = front, reserve, 0.0, rng
         self._origin = plan.origin
@@ -52,7 +53,9 @@ class Dispatcher:
         self.work = 0.0
         """In training steps."""
 
-    def launch(self, aim: Aim, rates: Rates, steps: float, among: Archive | None = None) -> Launch:
+    def launch(
+        self, aim: Aim, rates: Rates, steps: float, among: Population | None = None
+    ) -> Launch:
         """Return a launch that starts from the member which is best for ``aim``."""
         among = self.parents if among is None else among
         start, units = among.rows(aim.best_of(among.values)), np.r_[self.ranges, self.spreads]
@@ -60,7 +63,7 @@ class Dispatcher:
             start, self._origin, aim, rates, int(steps), self._seed(), units, self.multipliers
         )
 
-    def merits(self, members: Archive, aim: Aim) -> Floats:
+    def merits(self, members: Population, aim: Aim) -> Floats:
         """Return φ of ``aim`` plus any violation, or infinity where the values are not finite."""
         with np.errstate(all="ignore"):
             phi = aim(members.values)[0] + members.violation / self.spreads.max(initial=1e-300)
@@ -111,10 +114,10 @@ class Dispatcher:
 
         outcomes = self._collect(run, count)
         self.parents = self.parents.merge(*(outcome.checks for outcome in outcomes))
-        self.ends = Archive.join([self.ends, *(outcome.checks.last() for outcome in outcomes)])
+        self.ends = Population.join([self.ends, *(outcome.checks.last() for outcome in outcomes)])
         return outcomes
 
-    def step_in_span(self, members: Archive, setting: Setting) -> Counts:
+    def step_in_span(self, members: Population, setting: Setting) -> Counts:
         """Let ``members`` take the paper's steps, and offer what comes of them."""
         costs, device = self.costs, self._origin.point.device
         with self._timing():

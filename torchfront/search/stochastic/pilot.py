@@ -6,7 +6,7 @@ import numpy as np
 
 from ...base.arrays import Floats
 from ...sets.dominance import nondominated
-from ...sets.member import Archive
+from ...sets.population import Population
 from ...sets.region import Region
 from .. import placement
 from ..aim import Aim
@@ -34,7 +34,7 @@ _USELESS = 0.1
 class Findings(NamedTuple):
     region: Region
     rates: Rates
-    trunk: Archive
+    trunk: Population
     """Where the trunk sets out."""
     elements: Floats
     """The constraints' elements at the start and the best finds, ``[N, c]``."""
@@ -78,7 +78,7 @@ class Pilot:
             rates = rates.scaled(step=_RETREAT)
         return rates
 
-    def _follow_ends(self, rates: Rates) -> Archive | None:
+    def _follow_ends(self, rates: Rates) -> Population | None:
         """Descend further where that may widen the ranges. Return the last end that did.
 
         A penalty that starts near its best has its range where the others have stopped falling.
@@ -101,7 +101,7 @@ class Pilot:
                     break
         return end
 
-    def _fit_step(self, rates: Rates) -> tuple[Rates, Archive]:
+    def _fit_step(self, rates: Rates) -> tuple[Rates, Population]:
         """Shorten the step while that does better at the front's centre, where it must suit all.
 
         One objective alone bears a step that wrecks the others.
@@ -121,12 +121,12 @@ class Pilot:
             rates = rates.scaled(step=_RETREAT)
         return best
 
-    def _descend(self, j: int, rates: Rates, steps: int, among: Archive) -> Archive:
+    def _descend(self, j: int, rates: Rates, steps: int, among: Population) -> Population:
         target = np.where(np.arange(len(self._best)) == j, 0.0, np.inf)[None]
         aim = Aim.of(target, np.where(self._best != 0, np.abs(self._best), 1), 1.0, 0.0)
         return self._send(aim, rates, steps, among)
 
-    def _send(self, aim: Aim, rates: Rates, steps: int, among: Archive) -> Archive:
+    def _send(self, aim: Aim, rates: Rates, steps: int, among: Population) -> Population:
         """Send one scout, and return its finite checks.
 
         It ignores constraints, whose prices swing for longer than it runs and would hide the rest.
@@ -134,7 +134,7 @@ class Pilot:
         launch = self._dispatcher.launch(aim, rates, steps, among)._replace(multipliers=None)
         checks = self._dispatcher.send([launch])[0].checks
         finite = checks.rows(np.flatnonzero(np.isfinite(checks.values).all(1)))
-        self._seen = Archive.join([self._seen, finite])
+        self._seen = Population.join([self._seen, finite])
         return finite
 
     def _steps(self) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Floats
-from ...sets.member import Archive
+from ...sets.population import Population
 from ..placement import END_TILTS
 from .origin import Origin
 from .steps import Rates
@@ -54,9 +54,9 @@ FITTING = Judging(decay=0.0, end_tilts=END_TILTS, first_tilt=-5, slower_margin=0
 
 @dataclass(frozen=True)
 class Plan:
-    trunk: Archive
+    trunk: Population
     """The member that the trunk has come to. It goes on from there even if that is dominated."""
-    parents: Archive
+    parents: Population
     """The members that scouts start from and blends are made of, none of which is a blend.
 
     Choosing among blends of blends would train the weights by their scores, and so fit them to eval
@@ -83,7 +83,7 @@ class Plan:
     """Those with which the trunk ended, and all scouts begin; see ``Prices``."""
 
     @classmethod
-    def start(cls, front: Archive, centre: Archive, origin: Origin) -> "Plan":
+    def start(cls, front: Population, centre: Population, origin: Origin) -> "Plan":
         """Return the plan with which a pilot sets out."""
         return cls(
             trunk=centre,
@@ -100,7 +100,7 @@ class Plan:
             multipliers=np.zeros((2, front.constraints.shape[1])),
         )
 
-    def piloted(self, trunk: Archive, rates: Rates, units: Floats, spreads: Floats) -> "Plan":
+    def piloted(self, trunk: Population, rates: Rates, units: Floats, spreads: Floats) -> "Plan":
         """A short pilot may have been too wary, so a shortened step first races a longer one."""
         challenge = -1 if rates.step < USUAL_RATES.step else 0
         return replace(

@@ -13,7 +13,7 @@ from ...base.arrays import Indices, Mask
 from ...base.box import Box
 from ...method.descent import Counts
 from ...sets.dominance import crowding
-from ...sets.member import Archive
+from ...sets.population import Population
 from ...sets.region import Region
 from .. import placement
 from ..aim import Aim
@@ -116,7 +116,7 @@ class Planner:
             launch = launch._replace(start=plan.trunk)
         trials = [plan.rates, *plan.challengers(schedule.racers - 1)]
         outcomes = dispatcher.send([launch._replace(rates=rates) for rates in trials])
-        ends = Archive.join(outcome.checks.last() for outcome in outcomes)
+        ends = Population.join(outcome.checks.last() for outcome in outcomes)
         if len(ends) < len(trials):
             return
         phi = dispatcher.merits(ends, aim)
@@ -185,7 +185,7 @@ class Planner:
         room = np.minimum(crowding(parents.values), 1) + 1e-9
         members = parents.rows(rng.choice(len(parents), count, replace=False, p=room / room.sum()))
         ends = dispatcher.ends.rows(np.flatnonzero(np.isfinite(dispatcher.ends.values).all(1)))
-        others = Archive.join([parents, ends.without(parents)]).without(members)
+        others = Population.join([parents, ends.without(parents)]).without(members)
         others = others.rows(rng.permutation(len(others))[: DIMENSIONS + 1 - count])
         iterations = int(np.clip(turns / count, 1, _MOST_ITERATIONS))
         setting = Setting(others, self._plan.units, self._region.reach, iterations, self._sigma)
@@ -200,10 +200,10 @@ class Planner:
         for _ in range(_FILLING_ROUNDS if self._last else 0):
             front = self._inside(dispatcher.front)
             if len(front) == 1:
-                front = Archive.join([front, dispatcher.ends.front().without(front)])
+                front = Population.join([front, dispatcher.ends.front().without(front)])
             self._blend(front, _FULL if len(front) < _FULL else 0)
 
-    def _blend(self, front: Archive, count: int) -> None:
+    def _blend(self, front: Population, count: int) -> None:
         count, rng = min(count, _BLENDS_PER_PARENT * len(front), _MOST_BLENDS), self._rng
         if count < 1 or len(front) < 2:
             return
@@ -222,7 +222,7 @@ class Planner:
             if (self._region.horizon == horizon).all():
                 break
         region, inside = self._region, self._inside(dispatcher.parents)
-        visited = Archive.join([inside, self._plan.trunk, dispatcher.ends]).values
+        visited = Population.join([inside, self._plan.trunk, dispatcher.ends]).values
         sizes = np.abs(np.nan_to_num(visited, posinf=0, neginf=0)).max(0)
         self._ranges = np.minimum(region.width, np.where(sizes > 0, _WIDEST * sizes, np.inf))
         if not region.given:
@@ -236,6 +236,6 @@ class Planner:
     def _aiming(self) -> Region:
         return replace(self._region, scale=self._plan.units)
 
-    def _inside(self, front: Archive) -> Archive:
+    def _inside(self, front: Population) -> Population:
         inside = np.flatnonzero((front.values <= self._region.reference).all(1))
         return front.rows(inside) if len(inside) else front

@@ -20,7 +20,8 @@ from ...models.function import Function
 from ...models.lockstep import Lockstep
 from ...models.norms import Refit
 from ...sets.dominance import covered, nondominated
-from ...sets.member import Archive, Member
+from ...sets.member import Member
+from ...sets.population import Population
 from ..aim import Aim
 from .costs import Costs
 from .level import Level
@@ -34,7 +35,7 @@ from .steps import Rates
 class Launch(NamedTuple):
     """Where a scout starts, what it descends, and how."""
 
-    start: Archive
+    start: Population
     origin: Origin
     aim: Aim
     rates: Rates
@@ -47,7 +48,7 @@ class Launch(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    checks: Archive
+    checks: Population
     """The scout's averaged weights at each check, as the judge scored them."""
     steps: int = 0
     multipliers: Floats | None = None
@@ -94,15 +95,15 @@ class Scout:
             if self._budget.late():
                 break
             checks.append(self._checked(members[first : first + size], seed))
-        return Outcome(Archive.join(checks))
+        return Outcome(Population.join(checks))
 
-    def project(self, outcome: Outcome, front: Archive, scales: Tensor, seed: int) -> Outcome:
+    def project(self, outcome: Outcome, front: Population, scales: Tensor, seed: int) -> Outcome:
         """Move onto their limits the checks that would otherwise be worth a place in ``front``."""
         checks, trials, jacobians = outcome.checks, 0, 0
         if checks.feasible:
             return outcome
 
-        def check(member: Member) -> Archive:
+        def check(member: Member) -> Population:
             nonlocal trials
             trials += 1
             return self._checked([member], seed)
@@ -115,11 +116,11 @@ class Scout:
         for i in np.flatnonzero(worthy):
             found[i], turns = self._secant(found[i], scales, check, seed)
             jacobians += turns
-        return outcome._replace(checks=Archive.join(found), trials=trials, jacobians=jacobians)
+        return outcome._replace(checks=Population.join(found), trials=trials, jacobians=jacobians)
 
-    def _checked(self, members: list[Member], seed: int) -> Archive:
+    def _checked(self, members: list[Member], seed: int) -> Population:
         members = [self._refit(member, seed) for member in members]
-        return self._judge.archive(members, self._judge.measure(members))
+        return self._judge.tabulate(members, self._judge.measure(members))
 
     def _team(self, launches: list[Launch]) -> list[Outcome]:
         if len(launches) >= self._vmap_from:
@@ -133,7 +134,7 @@ class Scout:
     def _train(self, launches: list[Launch], vectorized: bool) -> list[Outcome]:
         """Train in stretches, each of which ends in a check. The deadline ends one early."""
         function, first, size = self._function, launches[0], len(launches)
-        starts, rates = Archive.join(x.start for x in launches), [x.rates for x in launches]
+        starts, rates = Population.join(x.start for x in launches), [x.rates for x in launches]
         points, buffers = zip(*starts.members, strict=True)
         optimizer = Optimizer(
             torch.stack(points), rates, first.origin, function, self._box, self._tables
@@ -154,12 +155,12 @@ class Scout:
             means = map(self._box.clamp, optimizer.means())
             checks.append(self._checked(list(map(Member, means, buffers)), seed))
             level.correct(checks[-1].outputs)
-        found, multipliers = Archive.join(checks), [x.multipliers for x in launches]
+        found, multipliers = Population.join(checks), [x.multipliers for x in launches]
         multipliers = list(to_host(prices.multipliers)) if prices else multipliers
         rows = np.arange(len(found)).reshape(-1, size).T
         return [Outcome(found.rows(rows[i]), done, multipliers[i]) for i in range(size)]
 
-    def _level(self, launches: list[Launch], starts: Archive) -> tuple[Level, Prices | None]:
+    def _level(self, launches: list[Launch], starts: Population) -> tuple[Level, Prices | None]:
         first, constraints, prices = launches[0], self._judge.constraints, None
         ranges, spreads = np.split(first.spreads, [len(self._judge.names)])
         like = first.origin.point.new_empty(0, dtype=self._function.dtype)

@@ -16,7 +16,8 @@ from ...base.budget import Budget
 from ...loading.data import Data
 from ...models.backends import Loop
 from ...models.function import Function
-from ...sets.member import Archive, Member
+from ...sets.member import Member
+from ...sets.population import Population
 
 # The checks along one set of directions, and how many of them may come no closer.
 _MOST_CHECKS, _MOST_FAILURES = 8, 2
@@ -36,8 +37,8 @@ class Secant:
         self._constraints = function.outputs.constraints
 
     def __call__(
-        self, found: Archive, scales: Tensor, check: Callable[[Member], Archive], seed: int
-    ) -> tuple[Archive, int]:
+        self, found: Population, scales: Tensor, check: Callable[[Member], Population], seed: int
+    ) -> tuple[Population, int]:
         """Return the closest that ``check`` gave for one member, and the number of Jacobians."""
         constraints, rows, turns = self._constraints, np.arange(0), 0
         while not found.feasible and turns < _MOST_TURNS and not self._budget.late():
@@ -64,12 +65,12 @@ class Secant:
 
     def _along(
         self,
-        best: Archive,
+        best: Population,
         rows: Indices,
         slopes: Tensor,
         scales: Tensor,
-        check: Callable[[Member], Archive],
-    ) -> Archive:
+        check: Callable[[Member], Population],
+    ) -> Population:
         (start,), norms = best.members, torch.linalg.vector_norm(slopes, dim=1)
         directions, units = (slopes / norms[:, None]).nan_to_num(0, 0, 0), to_host(norms)
         if not (units > 0).all():

@@ -19,8 +19,8 @@ from ...method.history import History
 from ...models.function import Function
 from ...models.norms import Refit
 from ...sets.cap import thin
-from ...sets.member import Archive, Member
-from ...sets.pool import Pool
+from ...sets.member import Member, members_at
+from ...sets.population import Population
 from .span import NoBackwardError, Span
 
 # What one iteration may cost for each member, and how many members may come of each.
@@ -40,7 +40,7 @@ class Moved(NamedTuple):
 class Setting(NamedTuple):
     """Where and for how long members step."""
 
-    others: Archive
+    others: Population
     """Further members, which widen the span."""
     units: Floats
     reach: Floats
@@ -51,7 +51,7 @@ class Setting(NamedTuple):
 class _Capped(NamedTuple):
     """A ``method.algorithm.Search`` that adds nothing but the cap."""
 
-    pool: Pool
+    pool: Population
     reach: Floats
     size: int
     steps: int = 1
@@ -83,7 +83,7 @@ class SpanSteps:
         )
         self._warned = False
 
-    def __call__(self, members: Archive, setting: Setting) -> Moved:
+    def __call__(self, members: Population, setting: Setting) -> Moved:
         try:
             return self._step(members, setting)
         except NoBackwardError as error:
@@ -95,7 +95,7 @@ class SpanSteps:
                 )
             return Moved([], Counts(), self._own.used)
 
-    def _step(self, members: Archive, setting: Setting) -> Moved:
+    def _step(self, members: Population, setting: Setting) -> Moved:
         span, own, count, m = self._span, self._own, len(members), len(setting.units)
         own.renew(0.0, count * (1 + EVALUATIONS * setting.iterations), self._budget.deadline)
         points = span.fit([*members.members, *setting.others.members], setting.units)[:count]
@@ -105,18 +105,19 @@ class SpanSteps:
             return Moved([], Counts(), own.used)
         span.correct(points[usable], (members.constraints - elements)[usable])
 
-        pool = Pool(points, m, elements.shape[1])
-        starts = pool.add(points[usable], values[usable])
-        pool.constraints[starts] = members.constraints[usable]
+        pool = Population.of(
+            members_at(points[usable]), values[usable], members.constraints[usable]
+        )
+        starts = np.arange(len(pool))
         # The reach is in the judge's values, from which the sample's differ.
         shift = (values - members.values / setting.units)[usable].mean(0)
         reach = setting.reach / setting.units + shift
         search = _Capped(pool, reach, max(OFFSPRING * count, m))
-        history = History.start(pool.merge(starts[:0], starts), pool)
+        history = History.start(pool.best(starts), pool)
         self._descent.begin(pool, setting.sigma, np.ones(m))
         for _ in range(setting.iterations):
             history = iterate(history, pool, self._descent, search, self._memory)
-        new = pool.points[np.setdiff1d(history.front, starts)]
+        new = pool.points(np.setdiff1d(history.front, starts))
         nearest = usable[(new[:, None] - points[usable]).norm(dim=2).argmin(1).tolist()]
         moved = [
             span.member(x, members.members[i].buffers) for x, i in zip(new, nearest, strict=True)
