@@ -17,7 +17,7 @@ from benchmarks.held_out.tasks import TASKS
 from benchmarks.held_out.training import endless_batches
 from benchmarks.networks.stopwatch import Stopwatch
 from torchfront import FPD_NMT
-from torchfront.search.stochastic.scout import Launch, Outcome, Scout
+from torchfront.optim.trainer import Trained, Trainer, TrainingRun
 
 
 def plain_pace(task: Task, batch_size: int, seconds: float) -> float:
@@ -35,22 +35,22 @@ def plain_pace(task: Task, batch_size: int, seconds: float) -> float:
 
 def measure(name: str, folder: Path, seconds: float | None) -> list[Any]:
     task, model, training = TASKS[name](folder, 0), Stopwatch(), Stopwatch()
-    seconds, steps, timed_run = seconds or task.seconds, [], training.wrap(Scout._descend)
-    send = Scout.run
+    seconds, steps, timed_run = seconds or task.seconds, [], training.wrap(Trainer._steps)
+    train = Trainer.train
 
-    def counted(scout: Scout, launches: Sequence[Launch]) -> list[Outcome]:
-        outcomes = send(scout, launches)
-        steps.extend(outcome.steps for outcome in outcomes)
-        return outcomes
+    def counted(trainer: Trainer, runs: Sequence[TrainingRun]) -> list[Trained]:
+        results = train(trainer, runs)
+        steps.extend(result.steps for result in results)
+        return results
 
     build = partial(FPD_NMT, data=task.train, validation=task.validation, early_stopping=True)
     build(task.objectives).run(max_seconds=0.05, progress=False)  # Late imports stay off the clock.
     optimizer = build(task.objectives)
-    plain = partial(plain_pace, task, optimizer._parts.data.batch_size, seconds / 8)
+    plain = partial(plain_pace, task, optimizer._parts.problem.data.batch_size, seconds / 8)
     before = plain()
     with (
-        patch.object(Scout, "run", counted),
-        patch.object(Scout, "_descend", timed_run),
+        patch.object(Trainer, "train", counted),
+        patch.object(Trainer, "_steps", timed_run),
         patch.object(task.objectives, "forward", model.wrap(task.objectives.forward)),
         model.timing_backward(),
     ):

@@ -70,9 +70,9 @@ def seeded_run(case, **options):
 
 
 def is_stochastic(optimizer):
-    """Make a step, and say whether stochastic scouts took it."""
+    """Make a step, and say whether minibatch training took it."""
     optimizer.step()
-    return optimizer.state_dict()["plan"] is not None
+    return "training" in optimizer.state_dict()["search"]
 
 
 def weakly_dominates(a, b):

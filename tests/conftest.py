@@ -7,7 +7,7 @@ import torch
 from hypothesis import settings
 
 from torchfront import optimizer
-from torchfront.search.stochastic import schedule
+from torchfront.proposers.stochastic import central, fine_tuning, search
 
 # The workers share the cores, and so do the processes that some tests start.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -17,8 +17,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
-WITHOUT_QPTH = {"deterministic", "stochastic", "evaluation", "loading", "models", "setup"}
-"""The folders whose tests take our own solver by default, unless they are marked for qpth."""
+WITH_QPTH = {"tests", "method", "directions", "study", "cli"}
+"""Tests in other folders take our own solver by default, unless they are marked for qpth."""
 needs_qpth = pytest.mark.skipif(not importlib.util.find_spec("qpth"), reason="qpth is absent")
 
 
@@ -39,14 +39,18 @@ def solver(request):
 @pytest.fixture
 def short_steps(monkeypatch):
     """For tests of what a stochastic step does, rather than of how well it trains."""
-    for name in ("_LEAST_WORK", "_SHORTEST_TRUNK", "_SHORTEST_BRANCH"):
-        monkeypatch.setattr(schedule, name, 20)
+    monkeypatch.setattr(search, "_LEAST_WORK", 20)
+    for module in (central, fine_tuning):
+        monkeypatch.setattr(module, "_SHORTEST", 20)
 
 
 @pytest.fixture(autouse=True)
 def quick_solver(request, monkeypatch):
     """A call of qpth takes longer than these tests' models do, and both solvers give one answer."""
-    if request.path.parent.name in WITHOUT_QPTH and needs_qpth.mark not in request.node.own_markers:
+    if (
+        request.path.parent.name not in WITH_QPTH
+        and needs_qpth.mark not in request.node.own_markers
+    ):
         resolve = optimizer.resolve_solver
         monkeypatch.setattr(optimizer, "resolve_solver", lambda name: resolve(name or "native"))
 

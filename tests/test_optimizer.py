@@ -33,7 +33,8 @@ pytestmark = pytest.mark.usefixtures("short_steps")
 @pytest.mark.parametrize("search", [None, "auto"])
 def test_the_front_keeps_the_dtype_and_the_device(dtype, evaluator, search, device):
     x0 = torch.tensor([3.0, -2.0], dtype=dtype, device=device)
-    front = FPD_NMT(bowls, x0=x0, bounds=(-5, 5), evaluator=evaluator, search=search).run(8)
+    options = {"bounds": (-5, 5), "evaluator": evaluator, "search": search, "max_points": 20}
+    front = FPD_NMT(bowls, x0=x0, **options).run(8)
     assert {(t.dtype, t.device.type) for t in (front.points, front.values)} == {
         (dtype, device.type)
     }

@@ -5,9 +5,8 @@ import time
 import weakref
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -28,6 +27,7 @@ from .base.types import (
     PathLike,
     PerObjective,
     Points,
+    Proposers,
     Sigma,
     SolverName,
     Tolerance,
@@ -41,11 +41,13 @@ from .objectives import per_objective
 from .report import StepReport, StopReason
 from .run.audit import Audit
 from .run.checkpoint import encode
+from .run.export import as_front
 from .run.limits import Limits
 from .run.progress import Progress
 from .run.step import Step
 from .run.tensorboard import TensorBoardLog
 from .run.unmoved import unmoved
+from .run.users import UsersStates
 from .run.validation import overfitting
 from .sets.population import Population
 from .setup.assembly import assemble
@@ -92,7 +94,7 @@ class FPD:
         all_subsets: bool = False,
         wave_size: int | None = None,
         max_points: int | None = 100,
-        search: Literal["auto"] | None = "auto",
+        search: Proposers = "auto",
         direction: DirectionName | DirectionFunction = "auto",
         solver: SolverName | None = None,
         evaluator: EvaluatorName = "auto",
@@ -121,6 +123,7 @@ class FPD:
             save_frozen=save_frozen,
             validation=validation_share(validation),
         )
+        self._users = UsersStates(settings.proposers)
         self._ranks = ranks = Ranks(distributed)
         self._sources = Sources(data, validation, resample, settings, ranks)
         self._outputs = outputs = Outputs(maximize, constraints, constraint_tolerance, metrics)
@@ -128,7 +131,9 @@ class FPD:
             objectives, x0, init, bounds, outputs, self._sources, settings, ranks
         )
         # A call of qpth takes longer than a cheap function does, but not longer than a model.
-        if solver is None and (self._parts.function.layout or self._parts.choice.work > VMAP_WORK):
+        if solver is None and (
+            self._parts.problem.function.layout or self._parts.problem.choice.work > VMAP_WORK
+        ):
             settings = replace(settings, solver=resolve_solver(None))
         self._settings, self._reference = settings, None
         if reference is not None:
@@ -136,7 +141,7 @@ class FPD:
         self._step = Step(self._parts, settings, self._reference)
         self._audit = Audit(self._parts, self._state, max_points)
         self._flat = FlatObjectives(self._parts, self._state)
-        validated = self._parts.validator is not None
+        validated = self._parts.validation is not None
         self._watching_overfit = validated and not early_stopping and ranks.rank == 0
         self._unwarned_start = self._state.record if ranks.rank == 0 else None
         self._stop_reason: StopReason | None = None
@@ -164,7 +169,7 @@ class FPD:
     @property
     def training_front(self) -> Front:
         """A copy of X^k with its values on the training data, best in the first objective first."""
-        return self._export(self._state.pool.rows(self._state.history.front))
+        return self._export(self._state.population.rows(self._state.history.front))
 
     @property
     def validation_front(self) -> Front | None:
@@ -173,13 +178,13 @@ class FPD:
         Its values are those on the validation data.
         """
         best = self._state.validation
-        known = best and best.feasible and self._parts.validator
+        known = best and best.feasible and self._parts.validation
         return self._export(best, held_out=True) if best and known else None
 
     @property
     def reference_set(self) -> Front:
         """A copy of C^k, against which the next step's line searches are tested."""
-        return self._export(self._state.pool.rows(self._state.history.reference_set))
+        return self._export(self._state.population.rows(self._state.history.reference_set))
 
     @property
     def reference(self) -> dict[str, float] | None:
@@ -195,7 +200,7 @@ class FPD:
 
     def step(self) -> StepReport:
         """Make one iteration. If it raises, the optimizer is as it was before the call."""
-        self._parts.budget.renew(self._state.evaluations)
+        self._parts.problem.budget.renew(self._state.evaluations)
         return self._advance(after_user=True)
 
     def run(
@@ -227,7 +232,7 @@ class FPD:
         """
         limits = Limits(
             self._state,
-            self._parts.budget,
+            self._parts.problem.budget,
             self._step.stall.patience,
             max_steps,
             max_seconds,
@@ -263,7 +268,9 @@ class FPD:
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of all that the next step depends on, as tensors and plain values."""
-        return encode(self._state, self._parts.function, self._settings)
+        return encode(
+            self._state, self._parts.problem.function, self._settings, self._users.encode()
+        )
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Continue from ``state_dict``. One that does not fit is refused and changes nothing."""
@@ -295,8 +302,9 @@ class FPD:
         """Make a step. If the user's code ran since the last, the objectives may have changed."""
         if (due := self._audit.is_due(self._state)) or (after_user and self._state.step):
             self._keep_true(thorough=due)
-        state, report = self._step(self._state)
-        self._flat.check(self._parts, state)
+        with self._users.transaction():
+            state, report = self._step(self._state)
+            self._flat.check(self._parts, state)
         self._state = state
         if self._log:
             self._log.log(report, state, self._parts.meter(state.early_stopping))
@@ -346,9 +354,9 @@ class FPD:
 
     @without_autocast()
     def _restore(self, content: Any, label: str) -> None:
-        self._parts, self._state = resume(
-            content, label, self._parts, self._sources, self._settings, self._reference
-        )
+        given = self._parts, self._sources, self._settings, self._reference, self._users
+        with self._users.transaction():
+            self._parts, self._state = resume(content, label, *given)
         self._step = Step(self._parts, self._settings, self._reference)
         self._audit = Audit(self._parts, self._state, self._settings.max_points)
         self._flat = FlatObjectives(self._parts, self._state)
@@ -357,36 +365,17 @@ class FPD:
             self._log.close(draw=False)
 
     @without_autocast()
-    def _export(self, archive: Population, held_out: bool = False, feasible: bool = True) -> Front:
-        function, outputs = self._parts.function, self._outputs
-        if feasible and not archive.feasible:
+    def _export(self, members: Population, held_out: bool = False, feasible: bool = True) -> Front:
+        if feasible and not members.feasible:
             if self._state.result.feasible:
                 raise ValueError("no feasible member has been scored on the training data yet")
             rows = " on the validation rows" if self._state.early_stopping else ""
-            misses = outputs.constraints.failures(self._state.result.constraints[0])
+            misses = self._outputs.constraints.failures(self._state.result.constraints[0])
             raise ValueError(
                 f"no feasible point is known{rows}. At the closest, which is optimizer.closest, "
                 f"{misses}; run longer, or relax constraints= or constraint_tolerance="
             )
-        archive = archive.rows(np.lexsort(archive.values.T[::-1]))
-        points = torch.stack([member.point for member in archive.members])
-        return Front(
-            points,
-            points.new_tensor(outputs.signs * archive.values, dtype=function.dtype),
-            function.names,
-            maximize=outputs.maximize + outputs.higher,
-            metrics={
-                name: points.new_tensor(part, dtype=function.dtype)
-                for name, part in self._parts.meter(held_out)(archive).items()
-            },
-            constraints={
-                name: points.new_tensor(part, dtype=function.dtype)
-                for name, part in outputs.constraints.by_name(archive.constraints).items()
-            },
-            _layout=function.layout,
-            _buffers=[member.buffers for member in archive.members],
-            _loss_weights=self._state.loss_weights,
-        )
+        return as_front(members, self._parts, held_out, self._state.loss_weights)
 
 
 class FPD_NMT(FPD):
@@ -410,7 +399,7 @@ class FPD_NMT(FPD):
             front. Without ``validation``, 15 % of the rows are held out.
         batch_size: Train on minibatches of this many rows of the tensors in ``data``. With
             ``early_stopping`` a size is chosen unless you give one.
-        resample: ``resample(model)`` returns new data of the same form, on which scouts then train.
+        resample: ``resample(model)`` returns new data of the same form, on which our search trains.
             It gets the model with a member's weights, or x. Members are still scored on ``data``.
         bounds: ``(lower, upper)``, each None, a scalar or ``[n]``; or a dict of such pairs by
             parameter name.
@@ -423,14 +412,17 @@ class FPD_NMT(FPD):
             ``Front.metrics``. ``maximize`` may name them too.
         reference: The worst values of interest, as a sequence or a dict by name. It fixes the
             logged hypervolume and focuses the search.
-        memory: The paper's M, the number of earlier fronts to remember; 0 is FPD.
+        memory: The paper's M, the number of earlier fronts to remember; 0 is FPD. A stochastic
+            run remembers none.
         alpha0, delta, gamma: The line searches' first step, its factor, and Armijo's constant.
         sigma: The stationarity tolerance, or a function from the step number (from 0) to it.
         crowding_quantile: Members at least this isolated explore.
         all_subsets: Explore every subset of the objectives even when there are more than five.
         wave_size: How many members are processed together; None is all.
         max_points: The cap on the front's size; None is the paper's unbounded set.
-        search: ``"auto"`` adds scouts to each iteration; None is the paper's steps alone.
+        search: ``"auto"`` adds our proposers to each iteration; None is the paper's steps alone.
+            A list may hold ``"auto"`` and functions ``fn(front, problem, rng)``, each of which is
+            called once a step and returns points ``[N, n]`` or state dicts to offer to the front.
         direction: Of the paper's steps: ``"steepest"``, ``"lbfgs"``, or a function from Jacobians
             ``[N, m, n]`` and points ``[N, n]`` to refinement directions ``[N, n]``. One that is
             not safe gives way to the steepest. ``"auto"`` is ``"steepest"`` with ``search=None``
@@ -480,7 +472,7 @@ class FPD_NMT(FPD):
         all_subsets: bool = False,
         wave_size: int | None = None,
         max_points: int | None = 100,
-        search: Literal["auto"] | None = "auto",
+        search: Proposers = "auto",
         direction: DirectionName | DirectionFunction = "auto",
         solver: SolverName | None = None,
         evaluator: EvaluatorName = "auto",

@@ -15,8 +15,8 @@ class StepReport:
     size: int
     """Members of the new front."""
     stationarity: float
-    """Θ, the least θ before the paper's steps: in all variables, or in a stochastic run in the span
-    of what the scouts trained. It is NaN if the step could take no Jacobian."""
+    """Θ, the least θ before the paper's steps: in all variables, or in a stochastic run in a
+    subspace of trained members. It is NaN if the step could take no Jacobian."""
     evaluations: int
     """Values plus Jacobians so far, one each per point."""
     processed: int

@@ -57,6 +57,15 @@ if scenario == "work":
     results["ring"] = ring.run(1).values
     redrawn = FPD_NMT(model, data=regression(), resample=lambda _: regression(seed=1), **shared)
     results["redrawn"] = redrawn.run(2).values
+
+    def propose(front, problem, rng):
+        """The ranks disagree, and only the first one's proposal may count."""
+        return torch.tensor([[0.5 + rank], [-9.0]]) + 0 * problem.values([[0.0]]).sum()
+
+    def spike(x):
+        return [value - 9 * (x == 0.5).sum() for value in ((x**2).sum(), ((x - 1) ** 2).sum())]
+
+    results["proposed"] = FPD_NMT(spike, x0=[3.0], search=["auto", propose], **shared).run(1).points
     torch.save(results, folder / f"results{rank}.pt")
 elif scenario == "other data":
     FPD_NMT(model, data=regression(seed=rank), **shared)

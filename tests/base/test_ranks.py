@@ -56,6 +56,7 @@ def test_ranks_share_the_work_hold_one_front_and_only_the_first_writes(tmp_path)
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     assert first["early"].amin(0).max() < 0.5
     assert (first["ring"].norm(dim=1) - 1).abs().max() < 1e-6 < first["ring"].std(0).min()
+    assert first["proposed"].tolist() == [[0.5]]
     written = {path.name for path in tmp_path.iterdir()}
     assert written == {"log0", "state0.pt", "results0.pt", "results1.pt"}
 

@@ -6,8 +6,8 @@ import pytest
 from benchmarks import ablation, against, author, checks, kills, scaling, speed, throughput
 from benchmarks.races import Lap, Yardstick, race
 from torchfront import FPD_NMT, metrics, problems
-from torchfront.search.deterministic.formation import Kind
-from torchfront.search.deterministic.launches import Launcher
+from torchfront.base.kinds import Kind
+from torchfront.proposers.exact.local_search import LocalSearch
 
 
 def test_the_yardstick_gives_the_public_share():
@@ -53,19 +53,17 @@ def test_a_killed_run_resumes(tmp_path):
     assert kills.trial(tmp_path, delay=0.2)[2]
 
 
-def test_an_ablation_sends_no_scout_of_its_kind(monkeypatch):
-    problem, sent, launch = problems.ZDT_1(5), set(), Launcher.launch
-    monkeypatch.setattr(Launcher, "launch", lambda *x: sent.update(x[1].tolist()) or launch(*x))
-    with ablation.without_kind("end"):
-        optimizer = FPD_NMT(problem, x0=problem.x0, bounds=problem.bounds)
-    optimizer.run(2)
-    assert sent == set(Kind) - {Kind.END}
+def test_an_ablation_starts_no_local_search_of_its_kind(monkeypatch):
+    started, of_kind = set(), LocalSearch._of_kind
+    monkeypatch.setattr(LocalSearch, "_of_kind", lambda *x: started.add(x[1]) or of_kind(*x))
+    assert 0.5 < ablation.run_job(("functions", Kind.ENDS, "ZDT_1", 0), None, share=0.3) <= 1
+    assert started == set(LocalSearch.kinds) - {Kind.ENDS}
 
 
 def test_without_the_papers_steps_only_the_least_stationary_member_takes_one():
     problem, reports = problems.CEC09_1(5), []
-    with ablation.without_kind("paper"):
-        optimizer = FPD_NMT(problem, x0=problem.x0, bounds=problem.bounds)
+    search = [kind for kind in Kind if kind is not Kind.DESCENT]
+    optimizer = FPD_NMT(problem, x0=problem.x0, bounds=problem.bounds, search=search)
     optimizer.run(3, callback=reports.append)
     assert all(report.line_searches <= report.processed == 1 for report in reports)
 

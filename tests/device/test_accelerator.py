@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, default_collate
 
 from tests.cases import TwoTargets, assert_same_bits, bowls, loader, regression
 from torchfront import FPD_NMT, Front, Objectives
-from torchfront.search.stochastic.scout import Scout
+from torchfront.optim.trainer import Trainer
 
 pytestmark = pytest.mark.usefixtures("short_steps")
 
@@ -93,19 +93,19 @@ def test_draws_on_the_device_are_seeded_and_put_back(accelerator):
     torch.testing.assert_close(values(), first)
 
 
-def test_a_stretch_of_training_never_waits_for_the_device(accelerator, transfers, monkeypatch):
-    stretches, descend = [], Scout._descend
+def test_an_interval_of_training_never_waits_for_the_device(accelerator, transfers, monkeypatch):
+    intervals, descend = [], Trainer._steps
 
     def counted(*arguments):
         before = transfers.copy()
         steps = descend(*arguments)
-        stretches.append((steps, transfers - before))
+        intervals.append((steps, transfers - before))
         return steps
 
-    monkeypatch.setattr(Scout, "_descend", counted)
+    monkeypatch.setattr(Trainer, "_steps", counted)
     rows = tuple(x.to(accelerator) for x in regression(400))
     objectives = Objectives(nn.Linear(3, 1).to(accelerator), with_limit)
     FPD_NMT(objectives, data=rows, batch_size=10, **LIMIT).run(max_evals=25)
-    assert sum(steps for steps, _ in stretches) > 60
+    assert sum(steps for steps, _ in intervals) > 60
     # The one copy is the epoch's order of the rows.
-    assert all(moved == {"copies": 1} for _, moved in stretches)
+    assert all(moved == {"copies": 1} for _, moved in intervals)

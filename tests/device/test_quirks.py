@@ -137,7 +137,7 @@ def test_recurrent_layers_never_run_in_eval_mode(kind, mode):
 
 
 @pytest.mark.parametrize("kind", ["constrained", "deep"])
-def test_projections_and_the_deep_scout_make_no_float64_either(kind, monkeypatch):
+def test_projections_and_the_weighted_sum_make_no_float64_either(kind, monkeypatch):
     monkeypatch.setattr(precision, "has_float64", lambda device: False)
 
     def outputs(net, x, y):
@@ -151,4 +151,4 @@ def test_projections_and_the_deep_scout_make_no_float64_either(kind, monkeypatch
         optimizer.run(2, max_evals=300)
         optimizer.load_state_dict(state := optimizer.state_dict())
     assert device.wide == []
-    assert limits or len(state["depth"]["path"]) > 1
+    assert limits or len(state["search"]["weighted sum"]["path"]) > 1

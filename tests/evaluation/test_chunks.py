@@ -60,7 +60,7 @@ def test_a_hinge_that_is_a_mean_at_the_start_is_measured_whole_once_it_bends(ear
     model, rows = objectives(lambda errors, x: (errors.mean() - 0.8).abs(), []), regression(ROWS)
     options = {"validation": regression(100, seed=1), "early_stopping": early_stopping}
     optimizer = FPD_NMT(model, data=rows, batch_size=50, **options)
-    assert optimizer._parts.data.in_chunks
+    assert optimizer._parts.problem.data.in_chunks
     optimizer.run(3)
     front = optimizer.training_front
     torch.testing.assert_close(front.values, plain_values(front, model, rows))

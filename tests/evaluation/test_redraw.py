@@ -62,7 +62,7 @@ def test_members_have_their_values_on_the_given_rows_and_a_run_resumes_bit_for_b
 
 
 @pytest.mark.parametrize("options", [{}, {"batch_size": 10}])
-def test_scouts_learn_what_only_the_draws_hold(options):
+def test_the_search_learns_what_only_the_draws_hold(options):
     """The given rows never vary the second input, so its weight comes from the draws alone."""
     x, y = regression()
     x[:, 1], y[:, 0], y[:, 1] = 0, x[:, 0], x[:, 0] + 1
@@ -93,7 +93,7 @@ def test_draws_differ_from_each_other_and_follow_the_seed():
     assert drawn(0) == first and set(drawn(1)).isdisjoint(first)
 
 
-def test_the_deep_scout_solves_an_equation_between_the_given_points():
+def test_the_weighted_sum_solves_an_equation_between_the_given_points():
     """u' = -2u from u(0) = 1. Four points would leave the network free in between."""
 
     def residual(model, t):
@@ -112,7 +112,7 @@ def test_the_deep_scout_solves_an_equation_between_the_given_points():
     optimizer = FPD_NMT(Objectives(model, losses), data=points, resample=resample)
     front = optimizer.run(max_evals=1500)
     assert (front.load_into(model, front.knee())(grid) - (-2 * grid).exp()).abs().max() < 1e-4
-    assert len(optimizer.state_dict()["depth"]["curvature"]) == 1
+    assert len(optimizer.state_dict()["search"]["weighted sum"]["curvature"]) == 1
 
 
 @pytest.mark.parametrize(
@@ -137,9 +137,10 @@ def test_a_draw_of_the_wrong_form_is_refused_at_once(resample, message):
 
 
 @pytest.mark.parametrize(
-    ("options", "message"), [({"data": None}, "needs data="), ({"search": None}, "sends none")]
+    ("options", "message"),
+    [({"data": None}, "needs data="), ({"search": None}, "search=None leaves out")],
 )
-def test_resample_needs_data_and_scouts(options, message):
+def test_resample_needs_data_and_our_search(options, message):
     with pytest.raises(ValueError, match=message):
         FPD_NMT(TwoTargets(), **{"data": regression(), "resample": fresh_rows} | options)
 

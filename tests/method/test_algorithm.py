@@ -46,15 +46,15 @@ def refined(monkeypatch):
 
     def spy_refine(self, *arguments):
         iterates = refine(self, *arguments)
-        found.append(self._pool.values[iterates.ravel()])
+        found.append(self._population.values[iterates.ravel()])
         return iterates
 
-    def spy_explore(self, members, candidates, reach):
+    def spy_explore(self, members, candidates):
         assert_nondominated(candidates.values)  # Lemma 3
         assert weakly_dominates(candidates.values, found[-1]).any(0).all()
         if len(found[-1]) == 1 and self._settings.all_members_step:
             assert (candidates.values == found[-1]).all(1).any()
-        explore(self, members, candidates, reach)
+        explore(self, members, candidates)
 
     monkeypatch.setattr(Descent, "refine", spy_refine)
     monkeypatch.setattr(Descent, "explore", spy_explore)

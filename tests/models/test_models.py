@@ -255,7 +255,9 @@ def test_a_loss_may_use_torch_func_itself():
 
 def test_the_evaluator_is_chosen_by_size_and_can_be_overridden():
     def vectorized(rows, net=None, **options):
-        return FPD_NMT(TwoTargets(net), data=regression(rows), **options)._parts.choice.vectorized
+        return FPD_NMT(
+            TwoTargets(net), data=regression(rows), **options
+        )._parts.problem.choice.vectorized
 
     assert [vectorized(50), vectorized(20_000)] == [True, False]
     assert not vectorized(50, evaluator="loop")

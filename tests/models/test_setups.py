@@ -107,7 +107,7 @@ def bent(bend, *more):
 
 @pytest.mark.parametrize("rows", [50, 3000])
 @pytest.mark.parametrize("step", [torch.sign, torch.round])
-def test_a_straight_through_estimator_is_trained_by_stochastic_scouts(step, rows):
+def test_a_straight_through_estimator_is_trained_by_minibatch_steps(step, rows):
     model = bent(lambda x: x + (step(x) - x).detach())
     optimizer = FPD_NMT(model, data=regression(rows))
     assert is_stochastic(optimizer)

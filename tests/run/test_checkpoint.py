@@ -132,9 +132,13 @@ def test_torchs_own_file_settings_change_nothing(setting, tmp_path):
 
 
 def as_version_1(state):
-    later = ("buffers", "validation", "plan", "early_stopping")
+    later = ("buffers", "validation", "search", "early_stopping", "normalization")
     state["layout"].pop("loss_keys")
-    return {key: state[key] for key in state if key not in later} | {"version": 1}
+    frame = state["normalization"]
+    frame["horizon"] = frame.pop("nadir")
+    earlier = {"frame": frame, "gauge": state.pop("indicator"), "piloted": state.pop("complete")}
+    earlier |= {"scout_notes": {}, "scout_tensors": [], "version": 1}
+    return {key: state[key] for key in state if key not in later} | earlier
 
 
 def test_a_format_1_checkpoint_of_batch_means_is_scored_again():
@@ -216,7 +220,7 @@ def network(net=None, data=None):
             lambda path: network().front.save(path),
             "is a torchfront front, not a torchfront checkpoint",
         ),
-        (edited(lambda state: state.update(version=6)), "has the newer format version 6"),
+        (edited(lambda state: state.update(version=7)), "has the newer format version 7"),
         (edited(lambda state: state.pop("nadir")), "is damaged: KeyError: 'nadir'"),
         (edited(lambda state: state.update(names=["a", "c"])), r"has the objectives \['a', 'c'\]"),
         (lambda path: network(nn.Linear(3, 1)).save(path), "a model of another shape"),
@@ -317,15 +321,58 @@ def test_a_format_2_checkpoint_with_constraints_goes_on(name, options):
     assert optimizer.front.constraints["f3"].max() <= 0.5 + 1e-6
 
 
+RENAMED = {
+    "gauge": "indicator",
+    "piloted": "complete",
+    "frame/horizon": "normalization/nadir",
+    "frame": "normalization",
+    "scout_notes/ends": "search/local search/values",
+    "scout_tensors": "search/local search/curvature",
+    "depth/tilts": "search/weighted sum/factors",
+    "depth": "search/weighted sum",
+    "plan/origin/point": "search/training/origin",
+    "plan/origin/scales": "search/training/scales",
+    "plan/parents": "search/training/parents",
+    "plan/units": "search/training/units",
+    "plan/steps": "search/training/work",
+    "plan/yields": "search/training/gains",
+    "plan/trunk": "search/central run/member",
+    "plan/rates/0": "search/central run/learning_rate",
+    "plan/rates/1": "search/central run/weight_decay",
+    "plan/challenge": "search/central run/perturbation",
+    "plan/spreads": "search/central run/spreads",
+    "plan/promise": "search/fine-tuning/gains",
+}
+
+
+def leaves(tree, path=""):
+    if isinstance(tree, dict | list | tuple):
+        pairs = tree.items() if isinstance(tree, dict) else enumerate(tree)
+        return {at: x for key, item in pairs for at, x in leaves(item, f"{path}{key}/").items()}
+    return {path: repr(tree.tolist()) if isinstance(tree, torch.Tensor) else tree}
+
+
+def assert_whole(state, saved):
+    """Every entry of a checkpoint of version 3 to 5 is in ``state``, under its present name."""
+    state, dropped = (
+        leaves(state),
+        {"version/", "settings/solver/", "plan/scoring_credit/", "plan/multipliers/"},
+    )
+    for path, value in leaves(saved).items():
+        if path not in dropped and value is not None:
+            old = next((old for old in RENAMED if path.startswith(f"{old}/")), "")
+            assert state[RENAMED.get(old, "") + path.removeprefix(old)] == value, path
+
+
 def test_format_3_checkpoints_still_open_and_go_on():
     optimizer = FPD_NMT(fixture_model(), data=fixture_data(), validation=0.25, early_stopping=True)
     optimizer.load(path := DATA / "checkpoint-3.pt")
     saved = torch.load(path, weights_only=True)
-    saved["version"], saved["layout"]["left_out"], saved["settings"]["save_frozen"] = 5, {}, True
+    saved["layout"]["left_out"], saved["settings"]["save_frozen"] = {}, True
     saved["metrics"], saved["curvature"], saved["settings"]["direction"] = {}, [], "auto"
     saved["members"]["settled"] = torch.zeros(len(saved["points"]), dtype=torch.bool)
     del saved["effort"]
-    assert without_clock(optimizer.state_dict()) == without_clock(saved)
+    assert_whole(optimizer.state_dict(), saved)
     volume = optimizer.front.hypervolume(optimizer.reference)
     assert optimizer.step().hypervolume >= volume * (1 - 1e-6)
 
@@ -363,7 +410,7 @@ def test_format_5_checkpoints_still_open_with_their_pairs_and_go_on():
     optimizer.load(path := DATA / "checkpoint-5.pt")
     saved = torch.load(path, weights_only=True)
     assert any(entry["tensors"] for entry in saved["curvature"])
-    assert without_clock(optimizer.state_dict()) == without_clock(saved)
+    assert_whole(optimizer.state_dict(), saved)
     assert optimizer.run(2).hypervolume([4, 4]) > 11
 
 

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from benchmarks import constrained
 from tests.cases import assert_nondominated, assert_same_bits, regression
 from torchfront import FPD_NMT, Front, Objectives
-from torchfront.run.exact import Exact
+from torchfront.run.limits import Stall
 
 
 def ring(x, unit=1.0):
@@ -74,7 +74,8 @@ def test_the_papers_steps_alone_follow_a_curved_boundary(solver):
 
 @pytest.mark.parametrize("search", [None, "auto"])
 def test_a_run_converges_at_a_kkt_point(search, monkeypatch):
-    monkeypatch.setattr(Exact, "stall", Exact.stall._replace(patience=3))
+    stall = Stall.of(False, False, 2)._replace(patience=3)
+    monkeypatch.setattr(Stall, "of", lambda *run: stall)
 
     def outputs(x):
         """Both objectives are least at the vertex of the 40 limits, where no gradient is 0."""

@@ -57,7 +57,7 @@ def test_after_switching_early_stopping_members_are_feasible_on_the_rows_that_ju
 
     objectives, (x, y) = Objectives(nn.Linear(3, 1), outputs), regression()
     first, second = build(early), build(not early)
-    assert first.run(2).constraints["f3"].max() > 0.45
+    assert first.run(4).constraints["f3"].max() > 0.45
     second.load_state_dict(first.state_dict())
     judged = (x, y) if early else (spread * x, spread * y)
     for front in (second.closest or second.front, second.run(2)):

@@ -7,7 +7,7 @@ from matplotlib.image import imread
 
 from torchfront import problems
 from torchfront.study import command, runner
-from torchfront.study.settings import Settings
+from torchfront.study.settings import StudySettings
 from torchfront.study.workers import Failure
 
 
@@ -67,7 +67,7 @@ def test_presets_cover_the_study():
 
 def test_flags_replace_the_preset_in_any_order():
     flags = "full --problems ZDT_1 MAN MAN --sizes 9 7 --evals 5 --wave-size 1 --solver native"
-    expected = Settings(("MAN", "ZDT_1"), (7, 9), seconds=None, evals=5, wave_size=1)
+    expected = StudySettings(("MAN", "ZDT_1"), (7, 9), seconds=None, evals=5, wave_size=1)
     assert command.settings_from(parse(flags)) == expected
 
 

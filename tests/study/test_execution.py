@@ -6,7 +6,7 @@ import pytest
 import torchfront
 from torchfront import problems
 from torchfront.study.execution import execute, pooled
-from torchfront.study.settings import Run, Settings
+from torchfront.study.settings import Run, StudySettings
 
 
 @pytest.mark.parametrize(
@@ -14,7 +14,7 @@ from torchfront.study.settings import Run, Settings
     [("FPD", torchfront.FPD, {}), ("FPD_NMT_2", torchfront.FPD_NMT, {"memory": 2})],
 )
 def test_a_run_at_wave_size_one_is_the_published_method(method, optimizer, options):
-    outcome = execute(Settings((), (), evals=250, wave_size=1), Run("CEC09_2", 5, method))
+    outcome = execute(StudySettings((), (), evals=250, wave_size=1), Run("CEC09_2", 5, method))
     problem = problems.CEC09_2(5)
     published = optimizer.as_published(
         problem, x0=problem.x0, bounds=problem.bounds, solver="native", reference=[9, 9], **options

@@ -7,9 +7,9 @@ import pytest
 
 from torchfront.study.execution import Outcome
 from torchfront.study.folder import Folder
-from torchfront.study.settings import Run, Settings, StudyError
+from torchfront.study.settings import Run, StudyError, StudySettings
 
-SETTINGS = Settings(("MAN",), (5,), seconds=1.0)
+SETTINGS = StudySettings(("MAN",), (5,), seconds=1.0)
 RUN = Run("MAN", 5, "FPD")
 DONE = Outcome(None, "max_seconds", 3, 40, 1.0, 2.5, values=np.array([[0.1, 1 / 3], [1e300, 0]]))
 

@@ -8,10 +8,10 @@ import pytest
 from torchfront.study.execution import Outcome
 from torchfront.study.figures import draw
 from torchfront.study.scores import profile, score
-from torchfront.study.settings import Settings
+from torchfront.study.settings import StudySettings
 from torchfront.study.tables import summary
 
-SETTINGS = Settings(("JOS_1",), (30, 50), evals=1000)
+SETTINGS = StudySettings(("JOS_1",), (30, 50), evals=1000)
 
 
 def done(values, evaluations_per_point=2.0, mean_step_size=0.5):

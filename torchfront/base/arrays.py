@@ -20,6 +20,11 @@ def to_host(tensor: Tensor) -> Floats:
     return as_numpy(tensor).astype(np.float64)
 
 
+def copied_rows(tensor: Tensor) -> list[Tensor]:
+    """Return each row as a tensor of its own, since a view would keep all the others in memory."""
+    return [row.clone() for row in tensor.unbind()]
+
+
 def as_index(rows: np.ndarray, device: torch.device) -> Tensor:
     """Return an int64 tensor, which torch asks for where NumPy's default may be int32."""
     return torch.from_numpy(np.ascontiguousarray(rows, dtype=np.int64)).to(device)

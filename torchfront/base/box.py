@@ -32,7 +32,8 @@ class Box:
         """Check a user's ``(lower, upper)`` against the shape, dtype and device of ``like``."""
         pair = (None, None) if bounds is None else bounds
         sides = read_interval(pair, like.shape, label, broadcasts=False)
-        return cls(*(side.to(like.dtype).to(like.device) for side in sides))
+        lower, upper = (side.to(like.dtype).to(like.device) for side in sides)
+        return cls(lower, upper)
 
     @cached_property
     def is_open(self) -> bool:
@@ -47,6 +48,16 @@ class Box:
     def clamp(self, points: Tensor) -> Tensor:
         """Project ``points [N, n]`` on the box."""
         return points if self.is_open else points.clamp(self.lower, self.upper)
+
+    def window(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return a finite range ``[N, n]`` to search around each of ``points``.
+
+        On an open side it reaches twice the sum of a variable's own size and the typical one.
+        """
+        reach = 2 * (points.abs() + points.square().mean(1, keepdim=True).sqrt())
+        reach = torch.where(reach > 0, reach, 1)
+        lower = torch.where(self.lower.isinf(), points - reach, self.lower)
+        return lower, torch.where(self.upper.isinf(), points + reach, self.upper)
 
     def room(self, points: Tensor) -> tuple[Tensor, Tensor] | None:
         """Return the float64 bounds on a step from each of ``points``, or None without bounds."""

@@ -8,7 +8,8 @@ from typing import Any, get_args
 
 import numpy as np
 
-from .types import DirectionFunction, DirectionName, EvaluatorName
+from .kinds import Kind
+from .types import DirectionFunction, DirectionName, EvaluatorName, ProposerFunction
 
 AS_PUBLISHED: dict[str, Any] = {"search": None, "max_points": None, "wave_size": 1}
 
@@ -24,7 +25,8 @@ class Settings:
     all_subsets: bool
     wave_size: int | None
     max_points: int | None
-    search: str | None
+    search: Any
+    """None, "auto", or a tuple of "auto", kinds of our own work and users' proposers."""
     direction: str | DirectionFunction
     solver: str
     evaluator: str
@@ -50,7 +52,7 @@ class Settings:
             require_whole("wave_size", self.wave_size, 1)
         if self.max_points is not None:
             require_whole("max_points", self.max_points, 2)
-        _require_choice("search", self.search, ("auto", None))
+        object.__setattr__(self, "search", _read_search(self.search))
         if not callable(self.direction) and self.direction not in get_args(DirectionName):
             raise ValueError(
                 f"direction must be one of {list(get_args(DirectionName))} or a function of the "
@@ -62,11 +64,33 @@ class Settings:
         _require_choice("save_frozen", self.save_frozen, (False, True))
         if self.batch_size is not None:
             require_whole("batch_size", self.batch_size, 1)
-            if self.search is None:
-                raise ValueError("batch_size is for the scouts, but search=None sends none")
+            if not self.kinds:
+                raise ValueError(
+                    f"batch_size is for minibatch training, which {self.without_auto} leaves out"
+                )
         if self.validation is not None:
             expected = "in (0, 1), the share of the rows to hold out, or else data"
             require_number("validation", self.validation, expected, lambda x: 0 < x < 1)
+
+    @property
+    def kinds(self) -> set[Kind]:
+        """The kinds of our own work that may join the paper's steps."""
+        entries = self._entries
+        return set(Kind) if "auto" in entries else {x for x in entries if isinstance(x, Kind)}
+
+    @property
+    def proposers(self) -> list[ProposerFunction]:
+        """The user's."""
+        return [entry for entry in self._entries if callable(entry)]
+
+    @property
+    def without_auto(self) -> str:
+        """How messages name a ``search`` that has none of our work."""
+        return 'a search without "auto"' if self.search else "search=None"
+
+    @property
+    def _entries(self) -> tuple[Any, ...]:
+        return ("auto",) if self.search == "auto" else self.search or ()
 
     @property
     def to_the_letter(self) -> bool:
@@ -81,7 +105,7 @@ class Settings:
     @property
     def all_members_step(self) -> bool:
         """Whether each member takes one step an iteration, as in the paper, or a few take many."""
-        return self.search is None and not self.curved
+        return not (self.kinds or self.curved)
 
     def sigma_at(self, step: int) -> float:
         """Return σ_k."""
@@ -93,7 +117,29 @@ class Settings:
     def describe(self) -> dict[str, Any]:
         """Return the settings as plain values, free of the user's code."""
         functions = {"sigma": "a function of the step", "direction": "a function"}
-        return vars(self) | {key: x for key, x in functions.items() if callable(vars(self)[key])}
+        said: dict[str, Any] = {key: x for key, x in functions.items() if callable(vars(self)[key])}
+        if isinstance(self.search, tuple):
+            names = ("a function" if callable(x) else getattr(x, "value", x) for x in self.search)
+            said["search"] = list(names)
+        return vars(self) | said
+
+
+def _read_search(search: Any) -> Any:
+    if search is None or (isinstance(search, str) and search == "auto"):
+        return search
+    expected = (
+        'search must be "auto", None, or a list of "auto" and functions fn(front, problem, rng)'
+    )
+    if not isinstance(search, list | tuple):
+        advice = '; to add a proposer to ours, pass ["auto", fn]' if callable(search) else ""
+        raise ValueError(f"{expected}, got {search!r}{advice}")
+    entries = tuple(map(plain, search))
+    for entry in entries:
+        if isinstance(entry, type):
+            raise ValueError(f"{expected}, got the class {entry.__name__}; pass an instance of it")
+        if not (callable(entry) or isinstance(entry, Kind | str) and entry in ("auto", *Kind)):
+            raise ValueError(f"{expected}, got the entry {entry!r}")
+    return entries or None
 
 
 def plain(value: Any) -> Any:

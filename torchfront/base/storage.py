@@ -9,9 +9,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import torch
 
+from .trees import map_children
 from .types import PathLike
+
+_ARRAY = "numpy.ndarray"
 
 
 @contextmanager
@@ -83,3 +87,17 @@ def decoding(label: str) -> Iterator[None]:
         yield
     except (KeyError, IndexError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise ValueError(f"{label} is damaged: {type(error).__name__}: {error}") from error
+
+
+def pack(tree: Any) -> Any:
+    """Replace NumPy's arrays and numbers, which a safe load refuses."""
+    if isinstance(tree, np.ndarray):
+        return {_ARRAY: torch.from_numpy(tree.copy())}
+    return tree.item() if isinstance(tree, np.generic) else map_children(pack, tree)
+
+
+def unpack(tree: Any) -> Any:
+    """Bring back the arrays that ``pack`` replaced."""
+    if isinstance(tree, dict) and list(tree) == [_ARRAY]:
+        return tree[_ARRAY].cpu().numpy().copy()
+    return map_children(unpack, tree)

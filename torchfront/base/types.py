@@ -37,5 +37,9 @@ DirectionName: TypeAlias = Literal["auto", "steepest", "lbfgs"]
 DirectionFunction: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 """From Jacobians ``[N, m, n]`` and points ``[N, n]`` to directions ``[N, n]``."""
 
+ProposerFunction: TypeAlias = Callable[..., Points | Sequence[Mapping[str, Tensor]]]
+"""From the front, the problem and a NumPy generator to points ``[N, n]`` or state dicts."""
+Proposers: TypeAlias = Literal["auto"] | Sequence[Literal["auto"] | ProposerFunction] | None
+
 SolverName: TypeAlias = Literal["qpth", "native"]
 EvaluatorName: TypeAlias = Literal["auto", "vmap", "loop", "compile", "batched"]

@@ -11,9 +11,9 @@ from ..base.box import Box
 
 # Without pairs, a first step has this share of the point's own length.
 _FIRST_STEP = 0.1
-# The stiffness is a mean over about the last twenty pairs.
-_STIFFNESS_RATE = 0.05
-# Of the mean stiffness, added to each variable's so that one that has not moved takes no leap.
+# The mean squares of the gradient's changes are over about the last twenty pairs.
+_SQUARES_RATE = 0.05
+# This share of their roots' mean is added to each, so that a variable at rest takes no leap.
 _DAMPING = 0.1
 
 
@@ -25,7 +25,7 @@ class Curvature(NamedTuple):
     itself makes that a few batched products, whatever h is.
 
     γ is a diagonal rather than the textbook's scalar: like Adam, it evens out layers and variables
-    of different stiffness, which about halves the rounds that a network needs.
+    of different curvature, which about halves the rounds that a network needs.
     """
 
     steps: Tensor
@@ -38,7 +38,7 @@ class Curvature(NamedTuple):
     """D, ``[S, 1, h]``."""
     gamma: Tensor
     """``[S, 1, n]``; zero until it is set."""
-    stiffness: Tensor
+    mean_squares: Tensor
     """A running mean of the squared changes, ``[S, 1, n]``. Its inverse root is γ's shape."""
 
     @classmethod
@@ -87,7 +87,7 @@ class Curvature(NamedTuple):
         column.addcmul_(entries, rho, value=-1)
 
         square = (change * rho).mul_(change)
-        root = self.stiffness.lerp_(square, _STIFFNESS_RATE).sqrt()
+        root = self.mean_squares.lerp_(square, _SQUARES_RATE).sqrt()
         root = root if units is None else root.mul_(units)
         shape = root.add_(root.mean(2, keepdim=True), alpha=_DAMPING).reciprocal_()
         shape = shape if units is None else shape.mul_(units.square())

@@ -17,7 +17,7 @@ from .dual import GAP, Dual, Room, clip, combine, slopes, solve_dual
 _CHUNK_ELEMENTS = 2**21
 
 
-class Descent(NamedTuple):
+class SteepestDirections(NamedTuple):
     directions: Tensor
     """v(x), ``[N, n]``, in the dtype of the points."""
     slopes: Tensor
@@ -51,12 +51,14 @@ def common_dual(
     return Dual(weights, theta.masked_fill(~finite, torch.nan), certified & finite)
 
 
-def descent(jacobians: Tensor, weights: Tensor, points: Tensor, box: Box, m: int) -> Descent:
+def descent(
+    jacobians: Tensor, weights: Tensor, points: Tensor, box: Box, m: int
+) -> SteepestDirections:
     """Rebuild the directions from their dual ``weights [N, m + k]``."""
     jacobians = precise(jacobians)
     directions = clip(-combine(weights.to(jacobians.device), jacobians), box.room(points))
     steepest = slopes(jacobians[:, :m], directions).amax(1)
-    return Descent(directions.to(points.dtype).to(points.device), steepest)
+    return SteepestDirections(directions.to(points.dtype).to(points.device), steepest)
 
 
 def _constrained(jacobians: Tensor, slack: Tensor, room: Room, solver: str, gap: float) -> Dual:

@@ -76,7 +76,7 @@ def qpth_step(curvature: Tensor, slope: Tensor, normal: Tensor, start: Tensor) -
 
 
 def native_step(curvature: Tensor, slope: Tensor, normal: Tensor, start: Tensor) -> Tensor:
-    """Solve exactly with a primal active-set method, all members in lockstep."""
+    """Solve exactly with a primal active-set method, all members together."""
     m = slope.shape[1]
     eye = torch.eye(m, dtype=slope.dtype, device=slope.device)
     curvature = curvature + 1e-13 * eye
@@ -84,7 +84,7 @@ def native_step(curvature: Tensor, slope: Tensor, normal: Tensor, start: Tensor)
     free = (start > 0).scatter(1, (slope / normal).argmax(1, keepdim=True), True)
     for _ in range(4 * m):
         pull = slope - (curvature * step[:, None]).sum(2)
-        move, price = _face_minimum(curvature, pull, normal, free, eye)
+        move, multiplier = _face_minimum(curvature, pull, normal, free, eye)
         ratio = torch.where(move < 0, (start + step) / -move, torch.inf)
         length, blocker = ratio.min(1, keepdim=True)
         blocked = length < 1
@@ -93,7 +93,7 @@ def native_step(curvature: Tensor, slope: Tensor, normal: Tensor, start: Tensor)
         step = torch.where(leaving, -start, step)
 
         pull = slope - (curvature * step[:, None]).sum(2)
-        gain, best = (pull - price * normal).masked_fill(free, 0).max(1, keepdim=True)
+        gain, best = (pull - multiplier * normal).masked_fill(free, 0).max(1, keepdim=True)
         entering = ~blocked & (gain > 1e-14 * slope.gather(1, best).abs())
         if not (blocked | entering).any():
             break
@@ -104,7 +104,7 @@ def native_step(curvature: Tensor, slope: Tensor, normal: Tensor, start: Tensor)
 def _face_minimum(
     curvature: Tensor, pull: Tensor, normal: Tensor, free: Tensor, eye: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return the move to the minimum over the free coordinates, and the constraint's price."""
+    """Return the move to the minimum over the free coordinates, and the constraint's multiplier."""
     count, m = pull.shape
     system = pull.new_zeros(count, m + 1, m + 1)
     system[:, :m, :m] = torch.where(free[:, None] & free[:, :, None], curvature, eye)

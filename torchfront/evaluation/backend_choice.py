@@ -15,9 +15,9 @@ from ..base.capacity import width
 from ..base.precision import user_autocasts
 from ..base.warn import warn
 from ..loading.batch import Batch
-from ..models.backends import Backend, Batched, Loop, Vectorized
+from ..models.backends import Backend, Batched, Measures, Vectorized
+from ..models.ensemble import Ensemble
 from ..models.function import Function
-from ..models.lockstep import Lockstep
 from ..models.state import keeps_tensors
 
 # Work is counted in the elements that one evaluation saves for its backward pass. It is the same
@@ -27,8 +27,8 @@ _CHUNK_WORK, LIGHT_WORK = 2**21, 2**11
 
 
 class Choice(NamedTuple):
-    backend: Backend
-    work: int
+    backend: Measures
+    work: int = 0
     """Of one evaluation."""
     light: bool = False
     """Whether this is a function of x whose time goes into the call rather than its arithmetic."""
@@ -52,7 +52,7 @@ def work_of(function: Function, point: Tensor, batch: Batch) -> int:
 
     try:
         with function.open(), torch.autograd.graph.saved_tensors_hooks(count, lambda x: x):
-            Loop(function, function.tracked).values(point[None], batch)
+            function.loop.values(point[None], batch)
     except RuntimeError:  # torch.func transforms inside forward refuse these hooks.
         saved.append(VMAP_WORK)
     return sum(saved)
@@ -70,7 +70,7 @@ def choose_backend(
 
     The loop runs first, so an error in the user's code reaches them as it is.
     """
-    loop, sample, auto = Loop(function), function.outputs.sample, evaluator == "auto"
+    loop, sample, auto = function.loop, function.outputs.sample, evaluator == "auto"
     with function.open():
         expected = loop.values(point[None], batch)[0, sample.tolist()]
     work, of_x = work_of(function, point, batch), function.layout is None
@@ -120,8 +120,8 @@ def trains_under_vmap(function: Function, point: Tensor, batch: Batch) -> bool:
     def step(vectorized: bool) -> None:
         weights = [torch.stack([x, x]) for x in function.split(point)]
         with function.open(noise=1, training=True):
-            team = Lockstep(function, weights, [{}, {}], vectorized)
-            team.gradients(batch.copy(), torch.ones_like)
+            ensemble = Ensemble(function, weights, [{}, {}], vectorized)
+            ensemble.gradients(batch.copy(), torch.ones_like)
 
     if function.host_noise or user_autocasts() or keeps_tensors(lambda: step(False)):
         return False
@@ -138,7 +138,7 @@ def _batch_refusal(function: Function, point: Tensor, batch: Batch, box: Box) ->
     try:
         with warnings.catch_warnings(action="ignore"):
             function.on_rows(points.clone(), batch)
-            loop = Loop(function)
+            loop = function.loop
             found = _probe(Batched(function, count, loop), points, batch)
             expected = _probe(loop, points, batch)
     except Exception as error:

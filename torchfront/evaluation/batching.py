@@ -21,7 +21,6 @@ from ..loading.batch import Batch
 from ..loading.columns import count_rows, take_rows
 from ..loading.data import Data
 from ..loading.loaders import STREAM_BATCHES
-from ..models.backends import Loop
 from ..models.function import Function
 from ..objectives import as_vector
 from ..sets.member import Member
@@ -32,8 +31,9 @@ from .chunks import chunks_hold_at
 MOST_WORK, _TRIAL_WORK = 2**27, 2**22
 _TRIAL_BATCHES = 3
 _TOLERANCE = 1e-4
-# Members are tried again where an output is small, since a hinge or an abs() bends at zero.
-_MOST_TRIED, _SMALL = 3, 0.1
+# A hinge or an abs() bends at zero, so members are tried again where an output is least, among
+# those where it is this many times the tolerance.
+_MOST_TRIED, _VISIBLE = 3, 10
 
 
 class _Pass(NamedTuple):
@@ -71,11 +71,9 @@ def no_mean_at(
     if not data.taken_for_means:
         return None
     sizes = np.abs(np.nan_to_num(outputs, posinf=0, neginf=0))
-    columns = [column for column in sizes[:, function.outputs.sample].T if column.any()]
-    small = [
-        int(np.abs(x - np.quantile(x[x > 0], _SMALL, method="lower")).argmin()) for x in columns
-    ]
     tolerance = _TOLERANCE * sizes.max(0)
+    visible = np.where(sizes > _VISIBLE * tolerance, sizes, np.inf)[:, function.outputs.sample]
+    small = [int(column.argmin()) for column in visible.T if np.isfinite(column).any()]
     for i in list(dict.fromkeys(small))[:_MOST_TRIED]:
         if data.in_chunks:
             if not chunks_hold_at(function, data, members[i], tolerance):
@@ -141,7 +139,7 @@ def _pass(
     with function.open(noise):
         for batch in batches:
             function.bind_buffers(member.buffers)
-            output = function(Loop(function, function.tracked).leaves(member.point.clone()), batch)
+            output = function(function.loop.leaves(member.point.clone()), batch)
             values.append(to_host(as_vector(output)))
             rows.append(batch.rows)
             constant.append([not value.requires_grad for value in output])

@@ -9,7 +9,6 @@ import torch
 from ..base.arrays import Floats, to_host
 from ..base.box import Box
 from ..loading.data import Data
-from ..models.backends import Loop
 from ..models.function import Function
 from ..sets.member import Member
 from .backend_choice import work_of
@@ -17,7 +16,8 @@ from .backend_choice import work_of
 # In elements that a forward pass saves; see ``work_of``. They are about 130 MB and 16 MB.
 _MOST_WORK, _CHUNK_WORK = 2**25, 2**22
 _TRIAL_ROWS, _FEWEST_ROWS = 8, 128
-_AUDITED_ROWS, _AUDITED_CHUNKS = 48, 3
+# An audit cuts its rows down to pairs, whose values vary so much that some lie beyond any hinge.
+_AUDITED_ROWS, _AUDITED_CHUNKS = 32, 8
 # A fallback to one call costs only memory, so little more than rounding is allowed.
 _ROUNDINGS = 30
 
@@ -61,7 +61,7 @@ def _are_means(
     """A mean is the same however the rows are cut: here into runs, and into twice as many combs."""
 
     def mean(parts: list[torch.Tensor]) -> Floats:
-        loop, values = Loop(function, function.tracked), []
+        loop, values = function.loop, []
         with function.open():
             for part in parts:
                 function.bind_buffers(member.buffers)

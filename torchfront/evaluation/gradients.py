@@ -1,4 +1,4 @@
-"""Gradients of weighted sums of the objectives, on one batch and one rank, for scouts."""
+"""Gradients of weighted sums of the objectives, on one batch and one rank."""
 
 from contextlib import AbstractContextManager
 
@@ -10,8 +10,9 @@ from ..base.arrays import Floats
 from ..base.box import Box
 from ..base.constraints import Constraints
 from ..loading.batch import Batch
-from ..models.backends import Backend, Weigh
+from ..models.backends import Backend
 from ..models.function import Function
+from ..models.loop import Weigh
 
 GRADIENT_COST = 2
 """In evaluations: a value and a backward pass."""

@@ -10,12 +10,9 @@ from torch import Tensor, nn
 
 from ..base.arrays import Floats, to_host
 from ..base.box import Box
-from ..base.budget import Budget
 from ..base.precision import without_autocast
-from ..base.ranks import Ranks
 from ..base.warn import warn
 from ..loading.data import Data
-from ..models.backends import Loop
 from ..models.function import Function
 from ..models.layout import Layout
 from ..models.outputs import Outputs
@@ -23,8 +20,8 @@ from ..models.state import Attributes
 from ..sets.member import Member
 from .batching import differ, draws_noise, no_mean_at, resettled, settle_scoring
 from .chunks import settle_chunks
-from .evaluator import Evaluator
 from .meter import Meter
+from .problem import CountedProblem
 
 UNREPEATABLE = (
     "two evaluations of one point differ, so members' values cannot be compared: the objectives "
@@ -102,7 +99,7 @@ class _Attempt:
     ) -> None:
         self._function, self._members = function, members
         self._stored, self._attributes = stored, attributes
-        self._loop, self._box = Loop(function, function.tracked), Box.parse(None, members[0].point)
+        self._loop, self._box = function.loop, Box.parse(None, members[0].point)
 
     def run(self, given: Data, trial: Function, keep_graph: bool) -> Measured:
         """The ``trial`` function may learn outputs of the wrong size."""
@@ -144,9 +141,7 @@ class _Attempt:
         return rows, steady
 
     def _rows(self, members: list[Member], data: Data) -> Tensor:
-        alone = Ranks()
-        evaluator = Evaluator(self._function, data, self._loop, self._box, alone, Budget(alone))
-        return evaluator.one_by_one(members, self._loop)
+        return CountedProblem.plain(self._function, data, self._box).one_by_one(members)
 
 
 def _same(a: Floats, b: Floats) -> bool:

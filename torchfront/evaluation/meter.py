@@ -18,7 +18,6 @@ from ..base.warn import warn
 from ..loading.batch import Batch
 from ..loading.columns import concatenate, is_array
 from ..loading.data import Data
-from ..models.backends import Loop
 from ..models.function import Function
 from ..sets.member import Member
 from ..sets.population import Population
@@ -35,13 +34,15 @@ class Meter:
         self._whole: list[Batch] | None = None
         self._warned: set[str] = set()
 
-    def __call__(self, archive: Population) -> dict[str, Floats]:
+    def __call__(self, population: Population) -> dict[str, Floats]:
         """Return each metric ``[N]``. Those of the last call's members are remembered."""
         if not (names := self._function.outputs.metrics):
             return {}
-        keys = list(map(_key, archive.members, archive.values))
+        keys = list(map(_key, population.members, population.values))
         new = {
-            key: x for key, x in zip(keys, archive.members, strict=True) if key not in self._known
+            key: x
+            for key, x in zip(keys, population.members, strict=True)
+            if key not in self._known
         }
         known = self._known | dict(zip(new, self.measure(list(new.values())), strict=True))
         self._known = {key: known[key] for key in keys}
@@ -91,7 +92,7 @@ class Meter:
                 rows.append(batch.rows)
                 for member, parts in zip(members, found, strict=True):
                     function.bind_buffers(member.buffers)
-                    leaves = Loop(function, function.tracked).leaves(member.point.clone())
+                    leaves = function.loop.leaves(member.point.clone())
                     for name, part in function.metrics(leaves, batch).items():
                         parts[name].append(_kept(part))
         return [(parts, rows) for parts in found]

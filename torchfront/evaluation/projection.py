@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import Floats, Indices, Mask, from_host, to_host
-from ..base.box import Box
-from ..base.budget import Budget
 from ..base.precision import precise
-from .evaluator import Evaluator
+from ..sets.dominance import covered
+from ..sets.population import Population
+from .problem import CountedProblem
 
 # Each costs a backward pass. Beyond this many, the missed elements take turns.
 _MOST_ROWS, _MOST_ELEMENTS = 256, 2**24
@@ -32,9 +32,9 @@ _MARGINS = {torch.float32: 2e-6, torch.float64: 1e-8}
 
 
 class Projection:
-    def __init__(self, evaluator: Evaluator, box: Box, budget: Budget) -> None:
-        self._evaluator, self._constraints = evaluator, evaluator.constraints
-        self._box, self._budget, self._m = box, budget, len(evaluator.names)
+    def __init__(self, problem: CountedProblem) -> None:
+        self._problem, self._constraints = problem, problem.constraints
+        self._box, self._budget, self._m = problem.box, problem.budget, len(problem.names)
 
     def values(
         self, points: Tensor, worthy: Callable[[Floats], Mask]
@@ -43,11 +43,17 @@ class Projection:
 
         The values are NaN for those that stay infeasible, or lie beyond the budget.
         """
-        outputs = self._evaluator.outputs(points)
+        outputs = self._problem.outputs(points)
         if self._constraints and len(rows := np.flatnonzero(worthy(outputs[:, : self._m]))):
             points = points.clone()
             points[rows], outputs[rows] = self(points[rows], outputs[rows])
         return points, self._constraints.admit(outputs), outputs[:, self._m :]
+
+    def scored(self, points: Tensor, front: Population) -> Population:
+        """Return the feasible points. Others are moved first, unless the ``front`` covers them."""
+        known = front.values[front.violation == 0]
+        points, values, _ = self.values(points, lambda found: ~covered(found, by=known))
+        return self._problem.feasible_at(points, values)
 
     def __call__(self, points: Tensor, outputs: Floats, rounds: int = 6) -> tuple[Tensor, Floats]:
         """Return the moved points and their outputs ``[N, m + c]``. Some may stay infeasible."""
@@ -61,7 +67,7 @@ class Projection:
             missed = misses[live].any(0)
             met |= missed
             rows = self._rows(missed, met, turn, points[live].numel())
-            jacobians = self._evaluator.jacobians(points[live], False, self._m + rows)
+            jacobians = self._problem.jacobians(points[live], False, self._m + rows)
             if len(live := live[: len(jacobians)]) == 0:
                 break
             linear = self._linearised(points[live], jacobians, outputs[live], rows)
@@ -69,7 +75,7 @@ class Projection:
             steps *= (_LONGEST / steps.abs().amax(1, keepdim=True)).clamp(max=1) * linear.ranges
             steps = steps.to(points.dtype).to(points.device)
             trials = self._box.clamp(points[live] + from_host(lengths[live, None], steps) * steps)
-            found = self._evaluator.outputs(trials)
+            found = self._problem.outputs(trials)
             before, after = (self._distance(x, rows, norms) for x in (outputs[live], found))
             better = (after < before) & np.isfinite(found).all(1)
             points[live[better]], outputs[live[better]] = trials[better], found[better]
@@ -81,15 +87,15 @@ class Projection:
         found, m = np.zeros_like(outputs[:, self._m :]), self._m
         if len(rows := self._rows(near, near, 0, points.numel())) == 0:
             return found
-        jacobians = self._evaluator.jacobians(points, False, np.r_[:m, m + rows])
+        jacobians = self._problem.jacobians(points, False, np.r_[:m, m + rows])
         if (count := len(jacobians)) == 0:
             return found
         linear = self._linearised(points[:count], jacobians[:, m:], outputs[:count], rows)
         slopes = precise(jacobians[:, :m]).nan_to_num(0, 0, 0) * linear.ranges[:, None]
         gradients = from_host(weights[:count, None], slopes).bmm(slopes)[:, 0]
         length = _TRIAL / gradients.abs().amax(1, keepdim=True)
-        _, prices = linear.nearest((-length * gradients).nan_to_num(0, 0, 0))
-        found[:count, rows] = to_host((prices / length / linear.norms).nan_to_num(0, 0, 0))
+        _, multipliers = linear.nearest((-length * gradients).nan_to_num(0, 0, 0))
+        found[:count, rows] = to_host((multipliers / length / linear.norms).nan_to_num(0, 0, 0))
         return found
 
     def _rows(self, missed: np.ndarray, met: np.ndarray, turn: int, size: int) -> Indices:
@@ -143,10 +149,10 @@ class _Linear(NamedTuple):
         """
         rows, lower, upper = self.rows, self.lower, self.upper
         eye = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
-        prices, step = torch.zeros_like(lower), wish
+        multipliers, step = torch.zeros_like(lower), wish
         free, active = torch.ones_like(wish, dtype=torch.bool), None
         for _ in range(_GUESSES):
-            level = rows.bmm(step[..., None])[..., 0] + prices
+            level = rows.bmm(step[..., None])[..., 0] + multipliers
             target, before = level.clamp(lower, upper), active
             binding = (target != level) | (lower == upper)
             active = torch.cat([binding, free], 1)
@@ -154,8 +160,10 @@ class _Linear(NamedTuple):
                 break
             moving = rows * binding[..., None] * free[:, None]
             excess = (rows.bmm(torch.where(free, wish, step)[..., None])[..., 0] - target) * binding
-            prices = torch.linalg.solve_ex(moving.bmm(moving.mT) + _DAMPING * eye, excess).result
-            unclipped = wish - prices[:, None].bmm(rows)[:, 0]
+            multipliers = torch.linalg.solve_ex(
+                moving.bmm(moving.mT) + _DAMPING * eye, excess
+            ).result
+            unclipped = wish - multipliers[:, None].bmm(rows)[:, 0]
             step = unclipped.clamp(self.least, self.most)
             free = step == unclipped
-        return step.nan_to_num(0, 0, 0), prices.nan_to_num(0, 0, 0)
+        return step.nan_to_num(0, 0, 0), multipliers.nan_to_num(0, 0, 0)

@@ -1,4 +1,4 @@
-"""New training data from the user's ``resample`` function, for scouts to train on."""
+"""New training data from the user's ``resample`` function, for our search to train on."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,10 +7,8 @@ from torch import Tensor
 
 from ..base.randomness import stream
 from ..base.trees import map_plain, map_tensors
-from ..loading.batch import Batch
 from ..loading.columns import is_array, shapes_of
 from ..loading.data import Data
-from ..models.backends import Loop
 from ..models.function import Function
 from ..sets.member import Member
 
@@ -36,7 +34,7 @@ class Redraw:
         with function.open(stream("resample", *self._key, self._count), host=True):
             function.bind_buffers(member.buffers)
             try:
-                drawn = function.lend(self._resample, Loop(function).leaves(member.point.clone()))
+                drawn = function.lend(self._resample, function.loop.leaves(member.point.clone()))
             except Exception as error:
                 error.add_note("resample= raised this; the run is as its last whole step left it")
                 raise
@@ -46,16 +44,11 @@ class Redraw:
             return data
         return self._data.cut_alike(data, self._batch_size)
 
-    def batch(self, points: Tensor) -> Batch:
-        """Return all rows of a draw, for scouts that set out together from ``points``."""
-        return self(Member(points[0], {})).tensors
-
     def require_usable(self, member: Member) -> None:
         """Make a first draw, so that a fault shows before any training."""
         batch = self(member).first_of_training()
         try:
-            with self._function.open():
-                Loop(self._function).values(member.point[None], batch)
+            self._function.values_at(member, batch)
         except Exception as error:
             raise ValueError(
                 f"the objectives fail on {_LABEL} ({type(error).__name__}: {error}); it has the "

@@ -2,17 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from ..base.arrays import Floats, Indices, Mask
-from ..base.box import Box
-from ..base.budget import Budget
-from ..base.ranks import Ranks
 from ..base.settings import Settings
 from ..directions.subsets import subsets
-from ..evaluation.evaluator import Evaluator
+from ..evaluation.problem import CountedProblem
 from ..sets.dominance import crowding
 from ..sets.population import Population
 from .candidates import Candidates
@@ -38,42 +36,55 @@ class Counts:
     step_sum: float = 0.0
 
 
+class Guidance(NamedTuple):
+    """What a search tells the paper's steps. In the paper, every member is chosen."""
+
+    chosen: Indices | None = None
+    """The members that step beside the least stationary one; None if no member steps."""
+    steps: int = 1
+    """How many steps in a row a refinement may take."""
+    reach: Floats | float = np.inf
+    """The worst values to which a member may explore."""
+    scale: Floats | float = 1.0
+    """The objectives' units, for L-BFGS directions."""
+    ideal: Floats | None = None
+    """A point in objective space that those should head for."""
+
+
 class Descent:
+    """The paper's steps in one iteration. New members are appended to the ``population``."""
+
     def __init__(
         self,
-        evaluator: Evaluator,
-        box: Box,
-        budget: Budget,
-        ranks: Ranks,
+        problem: CountedProblem,
+        population: Population,
         settings: Settings,
-        vectorized: bool = False,
+        sigma: float,
+        guidance: Guidance,
         smallest_step: float = 1e-7,  # As in the author's code.
+        counts: Counts | None = None,
     ) -> None:
-        self._stationarity = Stationarity(evaluator, box, budget, ranks, settings)
-        self._line_search = LineSearch(
-            evaluator, box, budget, settings, vectorized, ranks.size, smallest_step
-        )
+        self._stationarity, box = Stationarity(problem, settings), problem.box
+        self._line_search = LineSearch(problem, settings, smallest_step)
         self._steepest = Steepest(self._stationarity, box, settings)
-        self._box, self._budget, self._settings = box, budget, settings
-        self._ranks, self._unconstrained = ranks, not evaluator.constraints
+        self._box, self._budget, self._settings = box, problem.budget, settings
+        self._ranks, self._unconstrained = problem.ranks, not problem.constraints
+        self._population, self._sigma, self._guidance = population, sigma, guidance
+        self._reached = np.arange(0)
+        self.counts, self._lbfgs = counts or Counts(), None
+        if settings.curved:
+            units = guidance.scale * np.ones(len(problem.names)), guidance.ideal
+            self._lbfgs = QuasiNewton(self._stationarity, box, settings, population, sigma, *units)
 
-    def begin(
-        self, pool: Population, sigma: float, scale: Floats, ideal: Floats | None = None
-    ) -> None:
-        """Begin to count anew, on this pool and with this σ_k; see ``QuasiNewton`` for the rest."""
-        self._pool, self._sigma, self.counts = pool, sigma, Counts()
-        self._lbfgs = None
-        if self._settings.curved:
-            parts = self._stationarity, self._box, self._settings
-            self._lbfgs = QuasiNewton(*parts, pool, sigma, scale, ideal)
-
-    def waves(self, front: Indices, chosen: Indices) -> Iterator[Indices]:
-        """Yield the least stationary member and the ``chosen`` ones, while the budget lasts."""
+    def waves(self, front: Indices) -> Iterator[Indices]:
+        """Yield the least stationary member and the chosen ones, while the budget lasts."""
+        if (chosen := self._guidance.chosen) is None:
+            return
         queue = self._queue(front, chosen[np.isin(chosen, front)])
         if self._lbfgs:
             self._lbfgs.keep_only(queue[self._moving(queue) | self.isolated(queue)])
         self._queued = queue
-        size, self._reached = self._settings.wave_size or max(len(queue), 1), queue[:0]
+        size = self._settings.wave_size or max(len(queue), 1)
         for start in range(0, len(queue), size):
             if self._budget.exhausted:
                 return
@@ -92,37 +103,42 @@ class Descent:
         """Mark the members of the front whose crowding distance lets them explore."""
         return self._isolated[members]
 
-    def refine(self, wave: Indices, candidates: Candidates, steps: int) -> Indices:
+    def refine(self, wave: Indices, candidates: Candidates) -> Indices:
         """Return the iterates ``[T, len(wave)]`` of each x_p. The last row has the z_p.
 
-        Along the steepest direction a member takes one step, and along any other up to ``steps``.
+        Along the steepest direction a member takes one step, and along any other a few.
         A member that stops early repeats its last iterate.
         """
-        pool, path = self._pool, [wave.copy()]
+        population, path = self._population, [wave.copy()]
         self.counts.processed += int(self._moving(wave).sum())
-        (rows,) = np.nonzero(self._moving(wave) & pool.solved[wave] & ~np.isnan(pool.theta[wave]))
+        (rows,) = np.nonzero(
+            self._moving(wave) & population.solved[wave] & ~np.isnan(population.theta[wave])
+        )
         if len(rows) and (refinement := self._refinement(wave[rows])):
-            for done, found in self._follow(refinement, wave[rows], candidates, steps):
+            for done, found in self._follow(refinement, wave[rows], candidates):
                 path.append(path[-1].copy())
                 path[-1][rows[done]] = found
         iterates = np.array(path[1:] or path)
         stuck = rows[iterates[0, rows] == wave[rows]]
-        if len(steep := stuck[pool.theta[wave[stuck]] < -self._sigma]):
-            done, found, _ = self._descend(self._steepest.common(wave[steep], pool), candidates)
+        if len(steep := stuck[population.theta[wave[stuck]] < -self._sigma]):
+            done, found, _ = self._descend(
+                self._steepest.common(wave[steep], population), candidates
+            )
             iterates[:, steep[done]] = found
             if self._lbfgs:  # Their estimates gave no usable direction.
-                pool.curvature |= dict.fromkeys(found.tolist())
+                population.curvature |= dict.fromkeys(found.tolist())
         if not (self._settings.all_members_step or self._budget.exhausted):
-            pool.settled[wave[stuck]] = True
+            population.settled[wave[stuck]] = True
         return iterates
 
-    def explore(self, members: Indices, candidates: Candidates, reach: Floats) -> None:
-        """Step from each z_p along its partial descent directions, to values below ``reach``."""
-        pool, settings = self._pool, self._settings
-        members = candidates.among(members[(pool.values[members] <= reach).all(1)])
-        if len(members := self._stationarity.differentiate(members, pool)) == 0:
+    def explore(self, members: Indices, candidates: Candidates) -> None:
+        """Step from each z_p along its partial descent directions, to values within the reach."""
+        reach = self._guidance.reach * np.ones(self._population.values.shape[1])
+        population, settings = self._population, self._settings
+        members = candidates.among(members[(population.values[members] <= reach).all(1)])
+        if len(members := self._stationarity.differentiate(members, population)) == 0:
             return
-        groups = subsets(pool.values.shape[1], settings.all_subsets)
+        groups = subsets(population.values.shape[1], settings.all_subsets)
         per_member = sum(map(len, groups)) * len(self._box.lower)
         size = max(1, _EXPLORATION_ELEMENTS // per_member)
         smallest = _SMALLEST_AIMED_STEP * settings.alpha0 if self._lbfgs else None
@@ -131,42 +147,42 @@ class Descent:
             if self._lbfgs:
                 parents, directions = self._lbfgs.partial(part, candidates.values, reach)
             else:
-                parents, directions = self._steepest.partial(part, pool, self._sigma)
+                parents, directions = self._steepest.partial(part, population, self._sigma)
             for rows in self._batches(len(parents)):
                 if len(candidates.among(part)):
                     test = novel(candidates.values, reach)
                     done, found, _ = self._search(parents[rows], directions[rows], test, smallest)
-                    pool.inherit(parents[rows[done]], found)
+                    population.inherit(parents[rows[done]], found)
                     candidates.insert(found)
 
     def _moving(self, members: Indices) -> Mask:
         """Mark the members that are refined. The least stationary always is (Assumption 1)."""
-        excused = self._pool.settled[members] & ~np.isin(members, self._least)
+        excused = self._population.settled[members] & ~np.isin(members, self._least)
         return ~excused | self._settings.all_members_step
 
     def _refinement(self, members: Indices) -> Refinement | None:
         if callable(function := self._settings.direction):
-            return UsersRefinement(function, self._pool, self._box, self._ranks)
+            return UsersRefinement(function, self._population, self._box, self._ranks)
         return QuasiNewtonRefinement(self._lbfgs, members) if self._lbfgs else None
 
     def _follow(
-        self, refinement: Refinement, members: Indices, candidates: Candidates, steps: int
+        self, refinement: Refinement, members: Indices, candidates: Candidates
     ) -> Iterator[tuple[Indices, Indices]]:
         """After each step, yield the positions of the members that took it, and their offspring.
 
         Convergence rests on the first step, so that one must pass the safeguard.
         """
-        pool, positions = self._pool, np.arange(len(members))
-        for step in range(steps):
+        population, positions = self._population, np.arange(len(members))
+        for step in range(self._guidance.steps):
             moves = refinement.common(members)
             usable = moves.slopes < 0
             if step == 0:
-                usable &= safe(moves, self._steepest.common(members, pool), refinement.leeway)
+                usable &= safe(moves, self._steepest.common(members, population), refinement.leeway)
             rows = np.flatnonzero(usable)
             speculate = self._lbfgs is not None and self._unconstrained
             done, members, sizes = self._descend(moves.rows(rows), candidates, speculate)
             yield positions[rows[done]], members
-            going = self._stationarity.are_smooth(members, pool)
+            going = self._stationarity.are_smooth(members, population)
             rows, members = rows[done[going]], members[going]
             refinement.advance(rows, members, sizes[going])
             if len(positions := positions[rows]) == 0:
@@ -177,19 +193,21 @@ class Descent:
         self, moves: Moves, candidates: Candidates, speculate: bool = False
     ) -> tuple[Indices, Indices, Floats]:
         """Procedure 3. With ``speculate``, the first trial comes with its Jacobian."""
-        pool, settings, before = self._pool, self._settings, self._budget.used
+        population, settings, before = self._population, self._settings, self._budget.used
 
         def test(of: Moves) -> Test:
-            return armijo(pool.values[of.members], of.slopes, candidates.values, settings.gamma)
+            return armijo(
+                population.values[of.members], of.slopes, candidates.values, settings.gamma
+            )
 
         rows, first = np.arange(len(moves.members)), settings.alpha0
         parts = []
         if speculate and len(rows):
-            origins = pool.points(moves.members)
+            origins = population.points(moves.members)
             steps, jacobians = self._line_search.first_trial(origins, moves.directions, test(moves))
             self.counts.trials += (self._budget.used - before) / 2
-            found = pool.add(steps.points, steps.values, steps.constraints)
-            pool.store_jacobians(found, jacobians)
+            found = population.add(steps.points, steps.values, steps.constraints)
+            population.store_jacobians(found, jacobians)
             parts.append((steps.rows, found, steps.sizes))
             rows, first = np.delete(rows, steps.rows), first * settings.delta
             moves = moves.rows(rows)
@@ -206,13 +224,13 @@ class Descent:
 
     def _queue(self, front: Indices, chosen: Indices) -> Indices:
         """Put the least stationary member first (Assumption 1), then by falling crowding."""
-        self._least = least = self._stationarity.least(front, self._pool, also=chosen)
+        self._least = least = self._stationarity.least(front, self._population, also=chosen)
         if len(least) and np.isnan(self.counts.theta):
-            self.counts.theta = float(self._pool.theta[least[0]])
-        distance = crowding(self._pool.values[front])
+            self.counts.theta = float(self._population.theta[least[0]])
+        distance = crowding(self._population.values[front])
         finite = distance[np.isfinite(distance)]
         threshold = np.quantile(finite, self._settings.crowding_quantile) if len(finite) else 0
-        self._isolated = np.zeros(len(self._pool.values), dtype=bool)
+        self._isolated = np.zeros(len(self._population.values), dtype=bool)
         self._isolated[front] = distance >= threshold
         first = np.isin(front, least)
         order = np.lexsort((-distance, ~first))
@@ -232,8 +250,8 @@ class Descent:
         first: float | None = None,
     ) -> tuple[Indices, Indices, Floats]:
         """Return the rows whose line search succeeded, their new members and their step sizes."""
-        before, origins = self._budget.used, self._pool.points(members)
+        before, origins = self._budget.used, self._population.points(members)
         steps = self._line_search.backtrack(origins, directions, test, first, smallest)
         self.counts.trials += self._budget.used - before
-        members = self._pool.add(steps.points, steps.values, steps.constraints)
+        members = self._population.add(steps.points, steps.values, steps.constraints)
         return steps.rows, members, steps.sizes

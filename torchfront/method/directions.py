@@ -67,21 +67,25 @@ class Steepest:
     def __init__(self, stationarity: Stationarity, box: Box, settings: Settings) -> None:
         self._stationarity, self._box, self._settings = stationarity, box, settings
 
-    def common(self, members: Indices, pool: Population) -> Moves:
+    def common(self, members: Indices, population: Population) -> Moves:
         """Return v for one or more members whose θ is known."""
-        m, parts = pool.values.shape[1], []
+        m, parts = population.values.shape[1], []
         for part in self._stationarity.chunks(members):
-            weights = torch.from_numpy(pool.weights[part])
-            parts.append(descent(pool.jacobians(part), weights, pool.points(part), self._box, m))
+            weights = torch.from_numpy(population.weights[part])
+            parts.append(
+                descent(population.jacobians(part), weights, population.points(part), self._box, m)
+            )
         directions, largest = map(torch.cat, zip(*parts, strict=True))
         return Moves(members, directions, to_host(largest))
 
-    def partial(self, members: Indices, pool: Population, sigma: float) -> tuple[Indices, Tensor]:
+    def partial(
+        self, members: Indices, population: Population, sigma: float
+    ) -> tuple[Indices, Tensor]:
         """Return a member and a direction for each subset I with ``θ^I < -sigma``."""
         directions, theta = partial_directions(
-            pool.jacobians(members),
-            self._stationarity.slack(members, pool),
-            pool.points(members),
+            population.jacobians(members),
+            self._stationarity.slack(members, population),
+            population.points(members),
             self._box,
             self._settings.solver,
             self._settings.all_subsets,
@@ -96,13 +100,13 @@ class UsersRefinement:
     leeway = 1.0
 
     def __init__(
-        self, function: DirectionFunction, pool: Population, box: Box, ranks: Ranks
+        self, function: DirectionFunction, population: Population, box: Box, ranks: Ranks
     ) -> None:
-        self._function, self._pool, self._box, self._ranks = function, pool, box, ranks
+        self._function, self._population, self._box, self._ranks = function, population, box, ranks
 
     def common(self, members: Indices) -> Moves:
-        points = self._pool.points(members)
-        gradients = self._pool.jacobians(members)[:, : self._pool.values.shape[1]]
+        points = self._population.points(members)
+        gradients = self._population.jacobians(members)[:, : self._population.values.shape[1]]
 
         def ask() -> Tensor:
             return _checked(self._function(gradients.clone(), points.clone()), points)

@@ -8,10 +8,8 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import Floats, Indices, Mask, as_index
-from ..base.box import Box
-from ..base.budget import Budget
 from ..base.settings import Settings
-from ..evaluation.evaluator import Evaluator
+from ..evaluation.problem import CountedProblem
 from ..evaluation.projection import Projection
 from ..sets.dominance import covered, covers
 
@@ -54,19 +52,10 @@ def _finite(values: Floats) -> Mask:
 
 
 class LineSearch:
-    def __init__(
-        self,
-        evaluator: Evaluator,
-        box: Box,
-        budget: Budget,
-        settings: Settings,
-        vectorized: bool,
-        ranks: int,
-        smallest: float,
-    ) -> None:
-        self._smallest = smallest
-        self._evaluator, self._box, self._budget, self._settings = evaluator, box, budget, settings
-        self._projection = Projection(evaluator, box, budget)
+    def __init__(self, problem: CountedProblem, settings: Settings, smallest: float) -> None:
+        self._problem, self._box, self._budget = problem, problem.box, problem.budget
+        self._settings, self._smallest, self._projection = settings, smallest, Projection(problem)
+        ranks, vectorized = problem.ranks.size, problem.choice.vectorized
         self._first_rungs = max(ranks, _FIRST_RUNGS if vectorized else 1)
         self._free_rows = _LADDER_ROWS if vectorized else ranks
 
@@ -77,7 +66,7 @@ class LineSearch:
         """
         size = self._settings.alpha0
         trials = self._box.clamp(origins.add(directions, alpha=size))
-        values, jacobians = self._evaluator.linearised(trials, self._settings.to_the_letter)
+        values, jacobians = self._problem.linearised(trials, self._settings.to_the_letter)
         sizes = np.full(len(values), size)
         rows = np.flatnonzero(_finite(values) & test(values, np.arange(len(values)), sizes))
         steps = Steps(rows, trials[rows], values[rows], np.empty((len(rows), 0)), sizes[rows])
@@ -98,9 +87,9 @@ class LineSearch:
         are on the box.
         """
         count = len(origins)
-        sizes, values = np.zeros(count), np.empty((count, len(self._evaluator.names)))
+        sizes, values = np.zeros(count), np.empty((count, len(self._problem.names)))
         points = torch.empty_like(origins)
-        elements = np.empty((count, len(self._evaluator.constraints)))
+        elements = np.empty((count, len(self._problem.constraints)))
         waiting, size, tried = np.arange(count), first or self._settings.alpha0, 0
         smallest = smallest or self._smallest
         while len(waiting) and size > smallest and not self._budget.exhausted:

@@ -33,55 +33,55 @@ _HALFWAY = 0.5
 
 
 class QuasiNewton:
-    """The L-BFGS directions of one iteration. The estimates live in ``pool.curvature``."""
+    """The L-BFGS directions of one iteration. The estimates live in ``population.curvature``."""
 
     def __init__(
         self,
         stationarity: Stationarity,
         box: Box,
         settings: Settings,
-        pool: Population,
+        population: Population,
         sigma: float,
         scale: Floats,
         ideal: Floats | None,
     ) -> None:
         """Objectives count in units of ``scale``, and refinement heads for any ``ideal`` point."""
         self.stationarity, self.box, self.settings = stationarity, box, settings
-        self.pool, self.sigma, self.scale, self._ideal = pool, sigma, scale, ideal
-        self.factors = np.r_[1 / scale, np.ones(pool.weights.shape[1] - len(scale))]
+        self.population, self.sigma, self.scale, self._ideal = population, sigma, scale, ideal
+        self.factors = np.r_[1 / scale, np.ones(population.weights.shape[1] - len(scale))]
 
     def keep_only(self, members: Indices) -> None:
         """Drop all other estimates, so that memory does not grow with the front.
 
         A member that has none takes over that of the nearest member in objective space.
         """
-        pool, known = self.pool, self.pool.curvature
+        population, known = self.population, self.population.curvature
         holders = np.array([i for i, own in known.items() if own is not None], dtype=np.int64)
-        pool.curvature = {i: known[i] for i in members.tolist() if i in known}
+        population.curvature = {i: known[i] for i in members.tolist() if i in known}
         if len(holders):
             # A resumed run numbers its members anew, so a tie goes by their values.
-            holders = holders[np.lexsort(pool.values[holders].T)]
-            offsets = (pool.values[members, None] - pool.values[holders]) / self.scale
+            holders = holders[np.lexsort(population.values[holders].T)]
+            offsets = (population.values[members, None] - population.values[holders]) / self.scale
             nearest = holders[np.abs(offsets).sum(2).argmin(1)]
             for i, j in zip(members.tolist(), nearest.tolist(), strict=True):
-                pool.curvature.setdefault(i, known[j])
+                population.curvature.setdefault(i, known[j])
 
     def partial(
         self, members: Indices, candidates: Floats, reach: Floats
     ) -> tuple[Indices, Tensor]:
         """Return a member and a direction for each subset I that promises more than σ."""
-        pool, settings = self.pool, self.settings
+        population, settings = self.population, self.settings
         # Only refinement corrects an estimate, so that of a member which takes no steps is stale.
-        curvature = self.curvature(members, afresh=pool.settled[members])
+        curvature = self.curvature(members, afresh=population.settled[members])
         metric, jacobians = self.metric(members, curvature)
-        slack = self.stationarity.slack(members, pool)
+        slack = self.stationarity.slack(members, population)
         weights, theta = partial_duals(
             metric.rows, metric.room, settings.solver, slack, settings.all_subsets, _GAP
         )
         rows, subsets = np.nonzero(to_host(theta) < -self.sigma)
         directions, m = metric.directions(weights)[0], len(self.scale)
         changes = to_host(directions.bmm(jacobians[:, :m].mT))[rows, subsets]
-        starts = pool.values[members[rows]]
+        starts = population.values[members[rows]]
         shares = _towards_gaps(
             changes,
             to_host(weights)[rows, subsets, :m] > 0,
@@ -98,7 +98,7 @@ class QuasiNewton:
         """
         rates = np.ones((len(members), len(self.factors)))
         if self._ideal is not None:
-            distances = (self.pool.values[members] - self._ideal).clip(min=0) / self.scale
+            distances = (self.population.values[members] - self._ideal).clip(min=0) / self.scale
             farthest = distances.max(1, keepdims=True)
             shares = np.divide(distances, farthest, out=np.ones_like(distances), where=farthest > 0)
             rates[:, : len(self.scale)] = shares + _SLOWEST
@@ -107,12 +107,15 @@ class QuasiNewton:
     def curvature(self, members: Indices, afresh: Mask | bool = False) -> Curvature:
         """Return a copy of the members' estimates, with empty ones where they start ``afresh``."""
         empty = Curvature.empty(self.box.lower[None], PAIRS)
-        own = [self.pool.curvature.get(i) or empty for i in np.where(afresh, -1, members).tolist()]
+        own = [
+            self.population.curvature.get(i) or empty
+            for i in np.where(afresh, -1, members).tolist()
+        ]
         return Curvature(*map(torch.cat, zip(*own, strict=True)))
 
     def metric(self, members: Indices, curvature: Curvature) -> tuple[Metric, Tensor]:
         """Return the members' direction problems, and their Jacobians in units of the scale."""
-        jacobians, points = self.pool.jacobians(members), self.pool.points(members)
+        jacobians, points = self.population.jacobians(members), self.population.points(members)
         jacobians.mul_(from_host(self.factors[:, None], jacobians)).nan_to_num_(0, 0, 0)
         return Metric(jacobians, len(self.scale), points, self.box, curvature), jacobians
 
@@ -121,17 +124,17 @@ class QuasiNewtonRefinement:
     """A ``directions.Refinement`` that adds a pair to a member's estimate with each step."""
 
     def __init__(self, source: QuasiNewton, members: Indices) -> None:
-        self._source, self._pool = source, source.pool
+        self._source, self._population = source, source.population
         self._curvature, self._turns = source.curvature(members), 0
         self._lineages = [[i] for i in members.tolist()]
-        squares = to_host(source.box.units(self._pool.points(members))) ** 2
+        squares = to_host(source.box.units(self._population.points(members))) ** 2
         ratios = source.scale.max() / squares.min(1), squares.max(1) / source.scale.min()
         self.leeway = np.maximum(*ratios).clip(min=1)
 
     def common(self, members: Indices) -> Moves:
-        source, pool = self._source, self._pool
+        source, population = self._source, self._population
         metric, _ = source.metric(members, self._curvature)
-        slack = source.stationarity.slack(members, pool)
+        slack = source.stationarity.slack(members, population)
         rates, m = from_host(source.rates(members), metric.rows), len(source.scale)
         rows = metric.rows / rates[..., None]
         dual = common_dual(rows, metric.room, source.settings.solver, slack, _GAP)
@@ -142,8 +145,10 @@ class QuasiNewtonRefinement:
         self._members, self._shares = members, to_host(shares)
         self._weights = to_host(weights) * source.factors
         # θ depends on the units, and its counterpart under H does not. Either may ask for a step.
-        theta = np.fmin(to_host(dual.theta), np.where(pool.solved[members], pool.theta[members], 0))
-        largest = largest_slopes(pool.jacobians(members)[:, :m], directions)
+        theta = np.fmin(
+            to_host(dual.theta), np.where(population.solved[members], population.theta[members], 0)
+        )
+        largest = largest_slopes(population.jacobians(members)[:, :m], directions)
         return Moves(members, directions, np.where(theta < -source.sigma, largest, np.nan))
 
     def advance(self, rows: Indices, offspring: Indices, sizes: Floats) -> None:
@@ -152,14 +157,14 @@ class QuasiNewtonRefinement:
             return
         for lineage, child in zip(self._lineages, offspring.tolist(), strict=True):
             lineage.append(child)
-        pool, box, parents = self._pool, self._source.box, self._members[rows]
-        points = pool.points(offspring)
-        step = points - pool.points(parents)
+        population, box, parents = self._population, self._source.box, self._members[rows]
+        points = population.points(offspring)
+        step = points - population.points(parents)
         weights = self._source.stationarity.shared_weights(
-            self._weights[rows], parents, offspring, pool
+            self._weights[rows], parents, offspring, population
         )
         before, after = (
-            combine(from_host(w, step), pool.jacobians(x))
+            combine(from_host(w, step), population.jacobians(x))
             for w, x in zip(weights, (parents, offspring), strict=True)
         )
         change = after - before
@@ -180,7 +185,7 @@ class QuasiNewtonRefinement:
         for row in np.setdiff1d(np.arange(len(self._lineages)), rows).tolist():
             own = Curvature(*(part[row : row + 1] for part in self._curvature))
             estimate = Curvature(*own.tensors(self._turns))
-            self._pool.curvature |= dict.fromkeys(self._lineages[row], estimate)
+            self._population.curvature |= dict.fromkeys(self._lineages[row], estimate)
         self._curvature = Curvature(*(part[rows] for part in self._curvature))
         self._lineages = [self._lineages[row] for row in rows]
 

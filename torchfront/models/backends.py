@@ -1,4 +1,4 @@
-"""Three ways to evaluate many points on one batch: a loop, vmap, and the objectives' own batches.
+"""Two shortcuts beside the loop for many points: vmap, and the objectives' own batches.
 
 All are called inside ``Function.open``.
 """
@@ -8,7 +8,6 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,10 +16,9 @@ from ..base.signals import signals_held
 from ..loading.batch import Batch
 from ..objectives import Output, as_vector
 from .function import FACTORISATION_ERRORS, Function
+from .loop import Weigh, pull_back, with_values
 
 T = TypeVar("T")
-Weigh = Callable[[Floats, slice], Floats]
-"""Given the values of some rows of the points, return the weights of their objectives."""
 
 
 class Measures(Protocol):
@@ -40,70 +38,6 @@ class Measures(Protocol):
 class Backend(Measures, Protocol):
     def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
         """Return the values, and ``[N, n]`` weighted sums of gradients from one backward pass."""
-
-
-class Loop:
-    """One point after another. It serves any model, and is the faster one for a costly model."""
-
-    chunk = 8
-
-    def __init__(self, function: Function, tracked: bool = True, compiled: bool = True) -> None:
-        """Without ``tracked``, the variables require no gradient, and only values can be had."""
-        self._function, self._tracked = function, tracked
-        self._call = partial(function.or_nan, function if compiled else function.uncompiled)
-
-    def values(self, points: Tensor, batch: Batch) -> Tensor:
-        # The graph is built here too: forward may call autograd, and attention layers switch
-        # to kernels with other rounding when nothing requires a gradient.
-        outputs = (self._call(self.leaves(point), batch) for point in points.clone())
-        return torch.stack([as_vector(output).detach() for output in outputs])
-
-    def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
-        return self._differentiated(points, batch)[1]
-
-    def linearised(self, points: Tensor, batch: Batch) -> Tensor:
-        return with_values(*self._differentiated(points, batch))
-
-    def _differentiated(self, points: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-        values, pieces = [], []
-        for point in points.clone():
-            leaves = self.leaves(point)
-            outputs = self._call(leaves, batch)
-            values.append(as_vector(outputs).detach())
-            for j, output in enumerate(outputs, start=1):
-                pieces += _pull_back(output, None, leaves, keep=j < len(outputs))
-        jacobians = torch.cat(pieces).view(len(points), -1, points.shape[1])
-        return torch.stack(values), self._function.hooked(jacobians)
-
-    def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
-        def one(point: Tensor, row: slice) -> tuple[Floats, Tensor]:
-            return self.gradient(
-                self.leaves(point), batch, lambda found: weigh(found[None], row)[0]
-            )
-
-        pairs = [one(point, slice(i, i + 1)) for i, point in enumerate(points.clone())]
-        values, gradients = zip(*pairs, strict=True)
-        return np.array(values), torch.stack(gradients)
-
-    def gradient(
-        self, leaves: list[Tensor], batch: Batch, weigh: Callable[[Floats], Floats]
-    ) -> tuple[Floats, Tensor]:
-        """Do ``gradients`` for one point, given its leaves."""
-        output = self._call(leaves, batch)
-        vector = as_vector(output)
-        values = np.array(vector.tolist())
-        weights = weigh(values)
-        if not isinstance(output, Tensor) and 0 < np.isnan(values).sum() < len(values):
-            # Even without weight, the NaN of an objective that this batch leaves undefined spreads.
-            kept = np.flatnonzero(~np.isnan(values))
-            vector, weights = as_vector([output[j] for j in kept]), weights[kept]
-        pieces = _pull_back(vector @ from_host(weights, vector), None, leaves)
-        return values, self._function.hooked(torch.cat(pieces))
-
-    def leaves(self, point: Tensor) -> list[Tensor]:
-        return [
-            piece.requires_grad_(self._tracked) for piece in self._function.split(point.detach())
-        ]
 
 
 class Vectorized:
@@ -128,7 +62,7 @@ class Vectorized:
         columns = output.unbind(1) if isinstance(output, Tensor) else output
         rows = []
         for j, column in enumerate(columns, start=1):
-            rows += _pull_back(column, torch.ones_like(column), [leaf], keep=j < len(columns))
+            rows += pull_back(column, torch.ones_like(column), [leaf], keep=j < len(columns))
         jacobians = torch.stack([row.view_as(points) for row in rows], dim=1)
         return as_vector(output).detach(), self._function.hooked(jacobians)
 
@@ -137,7 +71,7 @@ class Vectorized:
         output = as_vector(self._forward(leaf, batch))
         values = to_host(output)
         weights = from_host(weigh(values, slice(0, len(points))), output)
-        (gradients,) = _pull_back(output, weights, [leaf])
+        (gradients,) = pull_back(output, weights, [leaf])
         return values, self._function.hooked(gradients.contiguous().view_as(points))
 
     def _forward(self, points: Tensor, batch: Batch) -> Output:
@@ -189,23 +123,3 @@ class Batched(Vectorized):
 
 class _Refused(Exception):
     pass
-
-
-def with_values(values: Tensor, jacobians: Tensor) -> Tensor:
-    """Join them as ``Measures.linearised`` does."""
-    return torch.cat([values[..., None], jacobians], dim=2)
-
-
-def _pull_back(
-    output: Tensor, weights: Tensor | None, leaves: list[Tensor], keep: bool = False
-) -> list[Tensor]:
-    """Return each leaf's flat gradient; it is zero for a constant output and for unused leaves."""
-    pieces: tuple[Tensor | None, ...] = (None,) * len(leaves)
-    if output.requires_grad:
-        pieces = torch.autograd.grad(output, leaves, weights, retain_graph=keep, allow_unused=True)
-    return [
-        leaf.new_zeros(leaf.numel())
-        if piece is None
-        else (piece.to_dense() if piece.is_sparse else piece).flatten()
-        for leaf, piece in zip(leaves, pieces, strict=True)
-    ]

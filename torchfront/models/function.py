@@ -20,9 +20,10 @@ from ..objectives import (
     only_row,
     require_optimizable,
 )
-from ..sets.member import Buffers
+from ..sets.member import Buffers, Member
 from .arguments import Signature
 from .layout import Layout, state_tensors
+from .loop import Loop
 from .outputs import Outputs
 from .swap import Swap
 
@@ -163,6 +164,17 @@ class Function:
                 yield
         finally:
             users.apply()
+
+    @property
+    def loop(self) -> Loop:
+        """The plain path, for calls inside ``open``."""
+        return Loop(self)
+
+    def values_at(self, member: Member, batch: Batch, **how: Any) -> Tensor:
+        """Return one member's outputs on the plain path. ``how`` is as for ``open``."""
+        with self.open(**how):
+            self.bind_buffers(member.buffers)
+            return self.loop.values(member.point[None], batch)[0]
 
     def bind_buffers(self, own: Buffers) -> None:
         """Inside ``open``, go on with copies of a member's buffers."""

@@ -12,7 +12,6 @@ from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
 from ..loading.batch import Batch
 from ..loading.data import Data
 from ..sets.member import Member
-from .backends import Loop
 from .function import Function
 from .layout import Layout, state_tensors
 
@@ -38,7 +37,7 @@ def _norms(
 class Refit:
     """Brings a member's buffers up to date by forward passes in training mode.
 
-    Averaged or blended weights never ran, so nothing else has seen their activations.
+    Averaged or interpolated weights never ran, so nothing else has seen their activations.
     """
 
     def __init__(self, function: Function, data: Data) -> None:
@@ -68,7 +67,7 @@ class Refit:
             return member
         with self._data.epochs(seed) as batches, function.open(seed, training=True):
             function.bind_buffers(member.buffers)
-            leaves = Loop(function).leaves(member.point.clone())
+            leaves = function.loop.leaves(member.point.clone())
             try:
                 for batch in islice(batches, self.passes({*member.buffers, *function.written})):
                     rows += batch.rows

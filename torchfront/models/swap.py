@@ -1,6 +1,6 @@
 """Running the user's module on other weights, and leaving it exactly as it was."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
@@ -171,3 +171,9 @@ def _is_ours(value: Any) -> bool:
     return isinstance(value, Tensor) and (
         value.requires_grad or torch.func.debug_unwrap(value) is not value
     )
+
+
+def own_buffers(state: Mapping[str, Tensor], shared: Mapping[str, Tensor]) -> Buffers:
+    """Return copies of the entries in which a state dict differs from the ``shared`` ones."""
+    theirs = {key: state[key].detach().to(tensor) for key, tensor in shared.items()}
+    return {key: theirs[key].clone() for key in shared if differ(theirs[key], shared[key])}

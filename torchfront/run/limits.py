@@ -20,6 +20,13 @@ class Stall(NamedTuple):
     exact: bool
     """Whether values have no noise and Θ is of the whole problem, so that a run may converge."""
 
+    @classmethod
+    def of(cls, stochastic: bool, early_stopping: bool, m: int) -> "Stall":
+        """Noise keeps feeding a front with small gains, and a stochastic run's steps are long."""
+        if not stochastic:
+            return cls(1e-6, 30, exact=True)
+        return cls(1e-3 * m, 8, exact=False) if early_stopping else cls(1e-4 * m, 30, exact=False)
+
 
 class Limits:
     """The budgets of one call, counted from the state that it began with."""
@@ -58,7 +65,7 @@ class Limits:
             return StopReason.MAX_EVALS
         if self._budget.out_of_time:
             return StopReason.MAX_SECONDS
-        if steps and state.region and state.region.bottomless:
+        if steps and state.normalization and state.normalization.bottomless:
             return StopReason.UNBOUNDED
         # The count is the state's, so that it survives a resume. A stalled run gets as long again.
         stalled = steps and state.idle and state.idle % self._patience == 0
@@ -67,8 +74,8 @@ class Limits:
     def was_trial(self, state: State, reason: StopReason) -> bool:
         """Whether the budget was so small that the caller cannot have expected any learning."""
         brief = reason is StopReason.MAX_SECONDS and self._seconds < 1
-        unpiloted = reason is StopReason.MAX_EVALS and not state.piloted
-        return brief or unpiloted or state.step == self._first_step
+        scarce = reason is StopReason.MAX_EVALS and not state.search.complete
+        return brief or scarce or state.step == self._first_step
 
     def share_spent(self, step: int, evaluations: int) -> float | None:
         """Return how much of the tightest budget is gone, or None if there is no budget."""

@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.arrays import Floats, Indices
-from ..method.history import Cap, History
-from ..search.deterministic.planner import SearchState
-from ..search.scouts.protocol import Carryover
-from ..search.stochastic.plan import Plan
-from ..sets.cap import thin
+from ..method.history import History
+from ..optim.local import WarmStart
+from ..proposers.exact.weighted_sum import WeightedSumState, loss_weights
+from ..proposers.search import SearchState
+from ..sets.normalization import Normalization
 from ..sets.population import Population
-from ..sets.region import Region
 from ..sets.volume import hypervolume
 
 
@@ -23,14 +22,14 @@ class Indicator:
     scale: Floats
 
     @classmethod
-    def of(cls, region: Region, close: bool) -> "Indicator":
+    def of(cls, normalization: Normalization, close: bool) -> "Indicator":
         """Take the user's reference, or else leave room around the front: little if ``close``."""
-        if region.goal is not None:
-            return cls(region.goal, region.cap_reference - region.ideal)
-        if region.given:
-            return cls(region.horizon, region.cap_reference - region.ideal)
-        scale = region.scale if close else region.width
-        return cls(region.ideal + scale, scale)
+        if normalization.goal is not None:
+            return cls(normalization.goal, normalization.cap_reference - normalization.ideal)
+        if normalization.given:
+            return cls(normalization.nadir, normalization.cap_reference - normalization.ideal)
+        scale = normalization.scale if close else normalization.width
+        return cls(normalization.ideal + scale, scale)
 
     def volume(self, values: Floats) -> float:
         return hypervolume(values, self.reference, self.scale)
@@ -43,24 +42,22 @@ class State:
     seconds: float
     seed: int
     """With the step number, it seeds all of a step's random draws."""
-    pool: Population
+    population: Population
     history: History
-    search: SearchState
-    region: Region | None
-    """None until the first step has run the pilot, and so is the indicator."""
-    indicator: Indicator | None
-    piloted: bool
-    """False until a budget allows a whole pilot; till then region and indicator may change."""
-    record: Floats
-    """The front's values when it last improved."""
-    idle: int
-    """Steps since then."""
+    """These two are in values on the training data."""
     validation: Population | None
     """The nondominated among all members that were scored on the validation data."""
-    plan: Plan | None
-    """What the stochastic search hands to its next step."""
     early_stopping: bool
-    """Whether the result, the region, the plan and the record are in validation values."""
+    """Whether that is the result. The search and the record are then in validation values."""
+    search: SearchState
+    record: Floats
+    """The front's values when it last improved."""
+    idle: int = 0
+    """Steps since then."""
+    indicator: Indicator | None = None
+    """None until the first step, and final once the search's payoff table is complete."""
+    credit: float = 0.0
+    """The passes over the training rows that early stopping has saved up for its training front."""
 
     def rng(self) -> np.random.Generator:
         return np.random.default_rng([self.seed, self.step])
@@ -68,48 +65,53 @@ class State:
     @property
     def result(self) -> Population:
         """The front that the run would give, or the closest point while none is feasible."""
-        return self._validated or self.pool.rows(self.history.front)
+        return self._validated or self.population.rows(self.history.front)
 
     @property
     def result_values(self) -> Floats:
         """Those of ``result``, without a copy of its points."""
-        return best.values if (best := self._validated) else self.pool.values[self.history.front]
+        return (
+            best.values if (best := self._validated) else self.population.values[self.history.front]
+        )
 
     def result_rows(self, rows: Indices) -> Population:
         """Some members of ``result``, without a copy of the others."""
         best = self._validated
-        return best.rows(rows) if best else self.pool.rows(self.history.front[rows])
+        return best.rows(rows) if best else self.population.rows(self.history.front[rows])
 
     @property
     def violation(self) -> float:
         """0 once a feasible member is known, and until then the least violation."""
         best = self._validated
-        return float((best.violation if best else self.pool.violation[self.history.front]).min())
+        return float(
+            (best.violation if best else self.population.violation[self.history.front]).min()
+        )
 
     @property
     def _validated(self) -> Population | None:
         return self.validation if self.early_stopping else None
 
-    def cap(self, size: int | None) -> Cap:
-        """Return what thins a set of the pool's members."""
-        assert self.region is not None
-        pool, reference, weights = self.pool, self.region.cap_reference, self.loss_weights
-        return lambda members: members[thin(pool.values[members], size, reference, weights)]
+    @property
+    def normalization(self) -> Normalization | None:
+        return self.search.normalization
 
     @property
     def loss_weights(self) -> Floats | None:
         """The weights under which the losses fell together, if they did."""
-        depth = self.search.depth
-        return depth.weights if depth and depth.fell_together else None
+        return loss_weights(self.search.part(WeightedSumState))
+
+    def with_normalization(self, normalization: Normalization) -> "State":
+        return replace(self, search=self.search._replace(normalization=normalization))
 
     def restarted(self, front: Population) -> "State":
         """Go on from another front, without the Jacobians and curvature that no longer hold."""
-        pool = Population.of(front.members, front.values, front.constraints, front.violation).copy()
-        history = History.start(np.arange(len(pool)), pool)
-        search = self.search._replace(carryover=Carryover({}, []), depth=None)
-        return replace(self, pool=pool, history=history, search=search)
+        front = Population.of(front.members, front.values, front.constraints, front.violation)
+        kept = (x for x in self.search.parts if not isinstance(x, WarmStart | WeightedSumState))
+        search = self.search._replace(parts=tuple(kept))
+        return replace(self, population=front, history=History.start(front), search=search)
 
-    def unpiloted(self) -> "State":
-        """Go on without the ranges, the plan and the patience that other values gave."""
-        state = replace(self, region=None, indicator=None, piloted=False, plan=None, idle=0)
-        return replace(state, record=self.result_values, search=self.search._replace(depth=None))
+    def afresh(self) -> "State":
+        """Go on without what the search and the stopping rule learnt from other values."""
+        return replace(
+            self, search=SearchState(), indicator=None, idle=0, record=self.result_values
+        )

@@ -5,16 +5,27 @@ import time
 from contextlib import nullcontext
 from dataclasses import replace
 
-from ..base.arrays import Floats
+import numpy as np
+
+from ..base.arrays import Floats, Indices
 from ..base.settings import Settings
-from ..method.descent import Counts
+from ..front import Front
+from ..method.algorithm import iterate
+from ..method.descent import Counts, Descent, Guidance
 from ..method.history import History
+from ..optim.trainer import Trainer
+from ..proposers.exact.restoration import Restoration
+from ..proposers.exact.search import ExactSearch
+from ..proposers.search import Iteration, Search
+from ..proposers.stochastic.search import StochasticSearch
+from ..proposers.user import UsersCall
 from ..report import StepReport
-from .exact import Exact
+from ..sets.population import Population
+from .export import as_front
+from .limits import Stall
 from .parts import Parts
 from .state import Indicator, State
-from .stochastic import EarlyStopped, Stochastic
-from .validation import validated
+from .validation import validated, with_training_front
 
 # Where losses fall together, the volume hides their progress. This factor on their sum counts too.
 _DEEPER = 0.99
@@ -24,52 +35,148 @@ _CLOSER = 0.999
 
 class Step:
     def __init__(self, parts: Parts, settings: Settings, reference: Floats | None) -> None:
-        self._data, self._validator, self._budget = parts.data, parts.validator, parts.budget
-        self._max_points, self._redraw = settings.max_points, parts.redraw
-        self._held_out = parts.validation[0] if parts.validation else None
-        kind = EarlyStopped if settings.early_stopping else Stochastic
-        self._iterate = (kind if parts.stochastic else Exact)(parts, settings, reference)
-        self.stall = self._iterate.stall
+        problem = self._problem = parts.problem
+        if problem.redraw and not parts.stochastic and settings.direction == "auto":
+            # The paper's steps see only the points that score the members, and would overfit them.
+            settings = replace(settings, direction="steepest")
+        self._parts, self._settings, self._reference = parts, settings, reference
+        self._on_validation = parts.stochastic and settings.early_stopping
+        """Whether X^k is the front on the validation rows."""
+        self.stall = Stall.of(parts.stochastic, settings.early_stopping, len(problem.names))
+        self._trainer = None
+        # On a loader, even the payoff table of ``search=None`` is cheaper by minibatches.
+        if parts.stochastic or (problem.data.in_batches and reference is None):
+            scorer = parts.scorer(self._on_validation)
+            self._trainer = Trainer(problem, scorer, parts.start, settings.evaluator)
 
     def __call__(self, last: State) -> tuple[State, StepReport]:
-        began = time.perf_counter()
-        if self._redraw:
-            self._redraw.begin(last.seed, last.step)
+        began, problem, validation = time.perf_counter(), self._problem, self._parts.validation
+        if problem.redraw:
+            problem.redraw.begin(last.seed, last.step)
         # Workers start anew with each step, so that a resumed run sees the same augmentation.
         seed = hash((last.seed, last.step)) % 2**31
         with (
-            self._data.workers(seed),
-            self._held_out.workers(seed) if self._held_out else nullcontext(),
+            problem.data.workers(seed),
+            validation.data.workers(seed) if validation else nullcontext(),
         ):
-            state, counts = self._iterate(last, last.rng())
+            state, counts = self._advance(last, self._users_calls(last))
             # No remembered front may be infeasible.
-            if state.pool.violation[state.history.live].any():
-                state = replace(state, history=History.start(state.history.front, state.pool))
-            history, pool = state.history.compacted(state.pool)
-            state = replace(state, history=history, pool=pool)
-            if self._validator:
-                state = validated(state, self._validator, self._max_points)
+            if state.population.violation.any():
+                front = state.population.rows(state.history.front)
+                state = replace(state, population=front, history=History.start(front))
+            if validation and not self._on_validation:
+                state = validated(state, validation, self._settings.max_points)
         if state.violation:
             closer = state.violation < _CLOSER * last.violation
             state = replace(state, idle=0 if closer else state.idle + 1)
         else:
             state = self._judged(state, first=bool(last.violation))
-        seconds = state.seconds + time.perf_counter() - began
-        used = float(self._budget.used)
+        seconds, used = state.seconds + time.perf_counter() - began, float(problem.budget.used)
         state = replace(state, step=state.step + 1, evaluations=used, seconds=seconds)
         return state, self._report(state, counts)
+
+    def _advance(self, last: State, users: list[UsersCall]) -> tuple[State, Counts]:
+        """Make one iteration, of any kind of run."""
+        problem, settings, state, rng = self._problem, self._settings, last, last.rng()
+        if last.violation and not self._parts.stochastic:
+            state = self._restored(self._iteration(last, rng, users), last)
+            if state.violation:
+                return state, Counts()
+        iteration = self._iteration(state, rng, users if state is last else [])
+        population, known = iteration.population, len(iteration.population)
+        search = self._search(iteration, first=state.step == 0)
+        descent = Descent(problem, population, settings, iteration.sigma, search.guidance)
+        # The reference set acts only in line searches, which a stochastic run makes in a subspace.
+        memory = 0 if self._parts.stochastic else settings.memory
+        history = iterate(iteration.history, population, descent, search, memory)
+
+        if not self._confirmed(population, history.live[history.live >= known], search):
+            problem.budget.take_back_to(last.evaluations)
+            return self._advance(last, users)
+        indicator = None if search.tabulated else state.indicator
+        state = replace(state, search=search.state, indicator=indicator)
+        if self._on_validation:
+            assert isinstance(search, StochasticSearch)
+            state = replace(state, validation=population.rows(history.front))
+            state = with_training_front(state, problem, search, settings.max_points)
+        else:
+            history, population = history.compacted(population)
+            state = replace(state, population=population, history=history)
+        return state, search.counts or descent.counts
+
+    def _iteration(
+        self, state: State, rng: np.random.Generator, users: list[UsersCall]
+    ) -> Iteration:
+        """Work on a copy of the table, so that a fault leaves the ``state`` as it is."""
+        population, history = state.population, state.history
+        if self._on_validation:
+            population, history = state.result, History.start(state.result)
+        settings, sigma = self._settings, self._settings.sigma_at(state.step)
+        given = state.search, settings, self._reference, sigma, rng, users
+        return Iteration(population.copy(), history, *given)
+
+    def _search(self, iteration: Iteration, first: bool) -> Search:
+        if self._trainer and self._parts.stochastic:
+            # However short the run, one pass is left to give the training front a trained member.
+            return StochasticSearch(self._trainer, iteration, reserve=self._on_validation and first)
+        return ExactSearch(self._problem, iteration, self._trainer)
+
+    def _restored(self, iteration: Iteration, state: State) -> State:
+        """Look for feasible points, in an iteration in which no member takes the paper's steps."""
+        problem, population = self._problem, iteration.population
+        descent = Descent(problem, population, self._settings, iteration.sigma, Guidance())
+        history = History((front := iteration.history.front,), front, iteration.history.nadir)
+        history = iterate(history, population, descent, Restoration(problem, iteration), memory=0)
+        return state.restarted(population.rows(history.front))
+
+    def _users_calls(self, state: State) -> list[UsersCall]:
+        parts, functions = self._parts, self._settings.proposers
+
+        def export(front: Population) -> Front:
+            return as_front(front, parts, state.early_stopping, state.loss_weights)
+
+        return [
+            UsersCall(
+                x,
+                parts.problem,
+                state.result,
+                export,
+                (state.seed, state.step, i),
+                parts.stochastic,
+            )
+            for i, x in enumerate(functions, start=1)
+        ]
+
+    def _confirmed(self, population: Population, new: Indices, search: Search) -> bool:
+        """Complete the new members' outputs, and say whether they hold.
+
+        If batches of points gave wrong values, the step has to be made again without them.
+        """
+        problem = self._problem
+        if (
+            len(lacking := new[np.isnan(population.constraints[new]).any(1)])
+            and not self._parts.stochastic
+        ):
+            scored = problem.score(population.rows(lacking).members, counted=False)
+            population.constraints[lacking] = scored.constraints
+        if not problem.needs_confirming:
+            return True
+        outputs = population.rows(new).outputs
+        return problem.confirms(population.points(new), outputs, search.normalization.unit)
 
     def _judged(self, state: State, first: bool) -> State:
         """Note whether the front has improved, as the ``first`` feasible one has.
 
-        That is judged in the search's region, which follows the front, and not by the reported
-        hypervolume, whose reference point is fixed and may lie where no member is.
+        That is judged in the search's normalization, which follows the front, and not by the
+        reported hypervolume, whose reference point is fixed and may lie where no member is.
         """
-        assert state.region is not None
+        assert state.normalization is not None
         values, exact = state.result_values, self.stall.exact
-        region = state.region.fitted(values) if state.early_stopping else state.region
-        now, then = region.volume(values), region.volume(state.record)
-        size = min(now, (region.scale / region.width).prod()) if exact else now
+        normalization = (
+            state.normalization.fitted(values) if state.early_stopping else state.normalization
+        )
+        now, then = normalization.volume(values), normalization.volume(state.record)
+        size = min(now, (normalization.scale / normalization.width).prod()) if exact else now
         improved = first or now - then > self.stall.gain * size
         if (weights := state.loss_weights) is not None:
             improved |= (values @ weights).min() < _DEEPER * (state.record @ weights).min()
@@ -77,16 +184,19 @@ class Step:
         close = len(values) > 1 and exact
         return replace(
             state,
-            indicator=state.indicator or Indicator.of(region, close),
+            indicator=state.indicator or Indicator.of(normalization, close),
             record=values if improved else state.record,
             idle=0 if improved else state.idle + 1,
         )
 
     def _report(self, state: State, counts: Counts) -> StepReport:
         values, violation, indicator = state.result_values, state.violation, state.indicator
-        held_out = values if state.early_stopping else state.pool.held_out[state.history.front]
+        held_out = (
+            values if state.early_stopping else state.population.held_out[state.history.front]
+        )
+        validating = self._parts.validation is not None
         volume = indicator.volume(values) if indicator else 0.0
-        held_out_volume = indicator.volume(held_out) if indicator and self._validator else 0.0
+        held_out_volume = indicator.volume(held_out) if indicator and validating else 0.0
         return StepReport(
             step=state.step,
             hypervolume=volume,
@@ -98,7 +208,7 @@ class Step:
             line_searches=counts.searches,
             mean_step_size=_mean(counts.step_sum, counts.searches),
             seconds=state.seconds,
-            validation_hypervolume=held_out_volume if self._validator else None,
+            validation_hypervolume=held_out_volume if validating else None,
             violation=violation,
         )
 

@@ -14,9 +14,10 @@ from ..base.arrays import Floats
 from ..base.warn import warn
 from ..evaluation.meter import Meter
 from ..models.outputs import Outputs
+from ..optim.hyperparameters import Hyperparameters
+from ..proposers.stochastic.central import CentralState
 from ..report import StepReport
 from ..results.choice import knee
-from ..search.stochastic.steps import Rates
 from .events import EventFile
 from .state import Indicator, State
 
@@ -39,26 +40,27 @@ class Snapshot(NamedTuple):
     """The front that the run would give."""
     indicator: Indicator | None
     """None while nothing is feasible."""
-    rates: Rates | None
+    hyperparameters: Hyperparameters | None
     fell_together: bool
 
     @classmethod
     def of(cls, state: State) -> "Snapshot":
-        pool, history = state.pool, state.history
+        population, history = state.population, state.history
         if state.early_stopping:
-            sets = {"training front": pool.values[history.front]}
+            sets = {"training front": population.values[history.front]}
         else:
-            sets = {"front": pool.values[history.front]}
-            sets["reference set"] = pool.values[history.reference_set]
-            if not np.isnan(held_out := pool.held_out[history.front]).all():
+            sets = {"front": population.values[history.front]}
+            sets["reference set"] = population.values[history.reference_set]
+            if not np.isnan(held_out := population.held_out[history.front]).all():
                 sets["validation"] = held_out
         if state.validation and state.validation.feasible:
             sets["validation front"] = state.validation.values
-        if pool.violation[history.front].any():
+        if population.violation[history.front].any():
             sets.pop("training front", None)
-        rates = state.plan.rates if state.plan else None
+        central = state.search.part(CentralState)
+        hyperparameters = central.hyperparameters if central else None
         together = state.loss_weights is not None
-        return cls(sets, state.result_values, state.indicator, rates, together)
+        return cls(sets, state.result_values, state.indicator, hyperparameters, together)
 
 
 def _metrics(state: State, meter: Meter) -> dict[str, float]:
@@ -163,8 +165,8 @@ class TensorBoardLog:
             if snapshot.indicator and (values := snapshot.sets.get(f"{name} front")) is not None:
                 scalars[f"{name}/front_hypervolume"] = snapshot.indicator.volume(values)
                 scalars[f"{name}/front_size"] = len(values)
-        if snapshot.rates:
-            scalars["scouts/step_size"], scalars["scouts/weight_decay"] = snapshot.rates
+        if snapshot.hyperparameters:
+            scalars["scouts/step_size"], scalars["scouts/weight_decay"] = snapshot.hyperparameters
         return {tag: value for tag, value in scalars.items() if not math.isnan(value)}
 
     def _draw(self, step: int, snapshot: Snapshot) -> None:

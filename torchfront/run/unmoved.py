@@ -7,7 +7,6 @@ import torch
 from torch.linalg import vector_norm
 
 from ..base.arrays import Floats, to_host
-from ..models.backends import Loop
 from ..report import StopReason
 from ..sets.member import Member
 from .parts import Parts
@@ -19,7 +18,7 @@ _HARDLY = 0.05
 _LEAST_FALL = 0.01
 # The steps that are tried, by the share of the value that their slope promises.
 _PROMISES = (2, 1 / 2, 1 / 8, 1 / 32)
-_SEED = 2**31 + 1  # No scout has trained on it.
+_SEED = 2**31 + 1  # No run has trained on it.
 
 
 def unmoved(parts: Parts, start: Floats, state: State, reason: StopReason) -> str | None:
@@ -29,7 +28,7 @@ def unmoved(parts: Parts, start: Floats, state: State, reason: StopReason) -> st
     moved, able, flat = np.ptp(values, axis=0), [], []
     for j in np.flatnonzero(moved < _HARDLY * np.abs(values).max(0)).tolist():
         falls, ignored = _try_gradient(parts, front.members[front.values[:, j].argmin()], j)
-        name = parts.function.names[j]
+        name = parts.problem.function.names[j]
         able += [name] if falls > max(_LEAST_FALL, 2 * moved[j] / abs(values[:, j]).max()) else []
         flat += [name] if ignored else []
     if flat:
@@ -54,29 +53,22 @@ def _try_gradient(parts: Parts, member: Member, j: int) -> tuple[float, bool]:
     Return the largest share by which it fell at a feasible point, and whether it ignored a step of
     modest length.
     """
-    function, loop, point = parts.function, Loop(parts.function), member.point
-    objectives = function.outputs.objectives
-    with parts.data.epochs(_SEED) as batches:
+    problem, point = parts.problem, member.point
+    with problem.data.epochs(_SEED) as batches:
         first, second = islice(batches, 2)
-
-    def outputs(at: torch.Tensor) -> Floats:
-        function.bind_buffers(member.buffers)
-        return to_host(loop.values(at[None], second.copy()))[0]
-
-    with function.open(_SEED if parts.stochastic else None, parts.stochastic, objectives):
-        function.bind_buffers(member.buffers)
-        gradient = loop.jacobians(point[None], first)[0, j].nan_to_num(0, 0, 0)
-    with function.open():
-        value, norm = float(outputs(point)[j]), vector_norm(gradient)
-        if not (abs(value) > 0 and norm > 0):
-            return 0.0, False
-        step = gradient / norm * (abs(value) / norm)
-        trials = torch.stack([parts.box.clamp(point - x * step) for x in _PROMISES])
-        try:
-            found = np.array([outputs(trial) for trial in trials])
-        except Exception:  # The objectives need not be defined that far out.
-            return 0.0, False
-    falls = (value - function.outputs.constraints.admit(found)[:, j]) / abs(value)
+    noise, objectives = _SEED if parts.stochastic else None, problem.function.outputs.objectives
+    how = {"noise": noise, "training": parts.stochastic, "columns": objectives}
+    gradient = problem.jacobian_on([first], member, **how)[j]
+    value, norm = float(problem.values_on(second, member)[j]), vector_norm(gradient)
+    if not (abs(value) > 0 and norm > 0):
+        return 0.0, False
+    step = gradient / norm * (abs(value) / norm)
+    trials = torch.stack([problem.box.clamp(point - x * step) for x in _PROMISES])
+    try:
+        found = np.array([problem.values_on(second, member._replace(point=x)) for x in trials])
+    except Exception:  # The objectives need not be defined that far out.
+        return 0.0, False
+    falls = (value - problem.constraints.admit(found)[:, j]) / abs(value)
     promised = to_host((point - trials) @ gradient) / abs(value)
     modest = to_host(vector_norm(trials - point, dim=1)) <= float(vector_norm(point))
     telling = modest & (promised > _LEAST_FALL)

@@ -5,33 +5,54 @@ from itertools import compress
 
 import numpy as np
 
-from ..evaluation.evaluator import Evaluator
+from ..evaluation.problem import CountedProblem
+from ..method.history import History
+from ..proposers.stochastic.search import StochasticSearch
 from .state import State
 
 _TOLERATED_LOSS = 0.05
+# With early stopping the training front only informs, so it gets this share of the work.
+_TRAINING_FRONT_SHARE = 0.04
 
 
-def validated(state: State, validator: Evaluator, max_points: int | None) -> State:
+def validated(state: State, validator: CountedProblem, max_points: int | None) -> State:
     """Score the front's new members on the validation data, and keep the best of all so far."""
-    pool, front = state.pool, state.history.front
-    new = front[np.isnan(pool.held_out[front]).all(1)]
-    best = validator.score(pool.rows(new).members)
-    pool.held_out[new] = best.values
+    population, front = state.population, state.history.front
+    new = front[np.isnan(population.held_out[front]).all(1)]
+    best = validator.score(population.rows(new).members)
+    population.held_out[new] = best.values
     if state.early_stopping:
-        pool.violation[new] = best.violation
+        population.violation[new] = best.violation
     best = state.validation.merge(best) if state.validation else best.front()
-    if state.region and len(best):
-        best = best.capped(max_points, state.region.fitted(best.values).cap_reference)
+    if state.normalization and len(best):
+        best = best.capped(max_points, state.normalization.fitted(best.values).cap_reference)
     return replace(state, validation=best)
 
 
-def first_validated(state: State, validator: Evaluator | None, max_points: int | None) -> State:
+def with_training_front(
+    state: State, problem: CountedProblem, search: StochasticSearch, max_points: int | None
+) -> State:
+    """Score some of an early-stopped step's trained members on the training rows."""
+    trained, credit = search.trained, state.credit + _TRAINING_FRONT_SHARE * search.passes
+    count = max(0 if problem.budget.exhausted else credit, state.step == 0)
+    count = int(max(0, min(count, len(trained), problem.budget.left)))
+    scored = problem.score(trained.members[:count])
+    # Only the validation rows say what is feasible.
+    scored.held_out, scored.violation = trained.values[:count], trained.violation[:count]
+    front = state.population.rows(state.history.front).merge(scored)
+    front = front.capped(max_points, search.normalization.cap_reference)
+    return replace(state, population=front, history=History.start(front), credit=credit - count)
+
+
+def first_validated(
+    state: State, validator: CountedProblem | None, max_points: int | None
+) -> State:
     """Score the start members, one of which early stopping must be able to judge."""
     if validator is None:
         return state
     state = validated(state, validator, max_points)
     if state.early_stopping and not state.validation:
-        finite = np.isfinite(state.pool.held_out[state.history.front]).all(0)
+        finite = np.isfinite(state.population.held_out[state.history.front]).all(0)
         culprits = list(compress(validator.names, ~finite))
         raise ValueError(
             f"early_stopping cannot judge members: {culprits} gave NaN or infinity on the "
@@ -43,12 +64,12 @@ def first_validated(state: State, validator: Evaluator | None, max_points: int |
 
 def overfitting(state: State) -> str | None:
     """Return a warning if the front is much worse on the validation data than the best there."""
-    if not (state.validation and state.validation.feasible) or state.region is None:
+    if not (state.validation and state.validation.feasible) or state.normalization is None:
         return None
     # The logged reference may lie so close to the training front that no held-out value is inside.
-    region = state.region.fitted(state.validation.values)
-    best = region.volume(state.validation.values)
-    now = region.volume(state.pool.held_out[state.history.front])
+    normalization = state.normalization.fitted(state.validation.values)
+    best = normalization.volume(state.validation.values)
+    now = normalization.volume(state.population.held_out[state.history.front])
     if now >= (1 - _TOLERATED_LOSS) * best:
         return None
     return (

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
+
+from ..base.arrays import copied_rows
 
 Buffers = dict[str, Tensor]
 """The entries of a member's state dict that are not trained and not shared by all members.
@@ -17,7 +18,7 @@ class Member(NamedTuple):
     buffers: Buffers
 
     def towards(self, other: "Member", share: float) -> "Member":
-        """Blend the weights. The buffers are blended too, as a first guess for their refit."""
+        """Interpolate the weights, and the buffers too, as a first guess for their refit."""
         buffers = other.buffers | self.buffers
         for key in self.buffers.keys() & other.buffers.keys():
             mine, theirs = self.buffers[key], other.buffers[key]
@@ -27,5 +28,4 @@ class Member(NamedTuple):
 
 
 def members_at(points: Tensor) -> list[Member]:
-    """Copy each row, since a view would keep all of ``points [N, n]`` in memory."""
-    return [Member(point, {}) for point in torch.unbind_copy(points)]
+    return [Member(point, {}) for point in copied_rows(points)]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import Floats, Indices, Mask
+from ..base.arrays import Floats, Indices, Mask, copied_rows
 from ..base.capacity import require_memory
 from ..base.constraints import MOST_LINEARISED
 from .cap import thin
@@ -94,10 +94,12 @@ class Population:
 
     def rows(self, rows: Indices) -> "Population":
         old = rows.tolist()
-        part = Population([self.members[i] for i in old], *(self._column(x)[rows] for x in COLUMNS))
-        part.jacobian = {i: self.jacobian[j] for i, j in enumerate(old) if j in self.jacobian}
-        part.curvature = {i: self.curvature[j] for i, j in enumerate(old) if j in self.curvature}
-        return part
+        return Population(
+            members=[self.members[i] for i in old],
+            jacobian={i: self.jacobian[j] for i, j in enumerate(old) if j in self.jacobian},
+            curvature={i: self.curvature[j] for i, j in enumerate(old) if j in self.curvature},
+            **{name: getattr(self, name)[rows] for name in COLUMNS},
+        )
 
     def copy(self) -> "Population":
         return self.rows(np.arange(len(self)))
@@ -146,7 +148,7 @@ class Population:
         return _stacked([self.jacobian[i] for i in rows.tolist()], like)
 
     def store_jacobians(self, rows: Indices, jacobians: Tensor) -> None:
-        self.jacobian.update(zip(rows.tolist(), torch.unbind_copy(jacobians), strict=True))
+        self.jacobian.update(zip(rows.tolist(), copied_rows(jacobians), strict=True))
 
     def inherit(self, parents: Indices, offspring: Indices) -> None:
         """Give each of the offspring its parent's L-BFGS estimate."""
@@ -165,15 +167,11 @@ class Population:
             vectors = size + len(self.jacobian) * self.weights.shape[1]
             require_memory(vectors * len(point), point, f"storing {size} members")
             for name in COLUMNS:
-                setattr(self, name, np.concatenate([self._column(name), other._column(name)]))
+                setattr(self, name, np.concatenate([getattr(x, name) for x in (self, other)]))
             self.members.extend(other.members)
             self.jacobian.update((first + i, x) for i, x in other.jacobian.items())
             self.curvature.update((first + i, x) for i, x in other.curvature.items())
         return np.arange(first, size)
-
-    def _column(self, name: str) -> np.ndarray:
-        column: np.ndarray = getattr(self, name)
-        return column
 
 
 def _stacked(tensors: list[Tensor], like: Tensor) -> Tensor:

@@ -13,11 +13,11 @@ from ..base.budget import Budget
 from ..base.capacity import require_memory
 from ..base.ranks import Ranks
 from ..base.settings import Settings
-from ..evaluation.backend_choice import Choice, choose_backend
+from ..evaluation.backend_choice import choose_backend
 from ..evaluation.batching import settle_scoring
 from ..evaluation.chunks import settle_chunks
+from ..evaluation.problem import CountedProblem
 from ..loading.data import Data
-from ..models.backends import Loop
 from ..models.function import Function
 from ..models.norms import calibrated
 from ..models.outputs import Outputs
@@ -85,18 +85,17 @@ def assemble(
 
     setting = settings.evaluator
     choice = choose_backend(function, point, data.first(), box, setting, values_only=stochastic)
+    problem = CountedProblem(function, data, box, choice, ranks, Budget(ranks), sources.resample)
     validation = None
     if held_out is not None:
         with sources.blaming_the_split(held_out, function, point):
             may_vectorize = choice.vectorized or (stochastic and setting == "auto")
-            validation = _validation(function, held_out, point, box, may_vectorize)
-    budget = Budget(ranks)
-    findings = stochastic, repeatable, flat, sources.resample
-    parts = Parts(function, box, point, ranks, budget, data, choice, validation, seed, *findings)
+            validation = _validation(problem, held_out, point, may_vectorize)
+    parts = Parts(problem, validation, point, seed, stochastic, repeatable, flat)
     state = first_state(parts, start, values, settings)
     first = state.result_rows(np.arange(1)).members
-    if parts.redraw:
-        parts.redraw.require_usable(first[0])
+    if parts.problem.redraw:
+        parts.problem.redraw.require_usable(first[0])
     if outputs.metrics:  # A fault in one shows now, and not when the run is over.
         parts.meter(state.early_stopping).measure(first, strict=True)
     return parts, state
@@ -109,12 +108,14 @@ def _box_around(start: Start, bounds: Any) -> Box:
 
 
 def _validation(
-    function: Function, data: Data, point: Tensor, box: Box, may_vectorize: bool
-) -> tuple[Data, Choice]:
+    problem: CountedProblem, data: Data, point: Tensor, may_vectorize: bool
+) -> CountedProblem:
+    function, box, ranks = problem.function, problem.box, problem.ranks
     settle_chunks(function, data, Member(point, {}), box)
     settle_scoring(function, data, Member(point, {}), box)
     setting = "auto" if may_vectorize else "loop"
-    return data, choose_backend(function, point, data.first(), box, setting, values_only=True)
+    choice = choose_backend(function, point, data.first(), box, setting, values_only=True)
+    return CountedProblem(function, data, box, choice, ranks, Budget(ranks))
 
 
 def _in_accepted_dtype(starts: Tensor, function: Function, data: Data) -> Tensor:
@@ -122,8 +123,7 @@ def _in_accepted_dtype(starts: Tensor, function: Function, data: Data) -> Tensor
     batch = data.first_of_training().copy()
     for points in (starts, starts.float()):
         try:
-            with function.open():
-                Loop(function).values(points[:1], batch)
+            function.values_at(Member(points[0], {}), batch)
         except RuntimeError as error:
             if "double" not in str(error).lower():
                 raise

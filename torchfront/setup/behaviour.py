@@ -12,7 +12,6 @@ from ..base.box import Box
 from ..base.randomness import Noise
 from ..base.warn import warn
 from ..loading.batch import Batch
-from ..models.backends import Loop
 from ..models.function import Function
 
 # Beyond the rounding by which two kernels for one layer may differ.
@@ -62,7 +61,7 @@ def _call(function: Function, point: Tensor, batch: Batch, training: bool, seed:
     with function.open(noise=seed, training=training):
         function.bind_buffers({})
         before = Noise(point.device, host=True)
-        values = to_host(Loop(function).values(point[None], batch.copy()))
+        values = to_host(function.loop.values(point[None], batch.copy()))
         after = Noise(point.device, host=True)
         written = set(function.own_buffers())
     return _Call(values[0], written, before.differences(after), after)
@@ -70,7 +69,7 @@ def _call(function: Function, point: Tensor, batch: Batch, training: bool, seed:
 
 def _disagree_nearby(function: Function, point: Tensor, batch: Batch, box: Box) -> bool:
     """Compare gradients too, off the start, where a layer of zeros may hide all before it."""
-    nearby, loop, found = box.nearby(point), Loop(function), []
+    nearby, loop, found = box.nearby(point), function.loop, []
     with suppress(Exception):  # The objectives need not be defined there.
         for training in (True, False):
             with function.open(noise=1, training=training):

@@ -12,10 +12,10 @@ from ..base.trees import map_plain
 from ..base.warn import warn
 from ..evaluation.measuring import UNREPEATABLE
 from ..loading.data import Data
-from ..models.backends import Loop
 from ..models.function import Function
 from ..models.layout import state_tensors
 from ..objectives import as_vector
+from ..sets.member import Member
 
 
 def require_clean_forward(function: Function, point: Tensor, data: Data) -> None:
@@ -100,11 +100,7 @@ def _warn_of_untrained(function: Function, strangers: list[list[int]]) -> None:
 
 def warn_unless_repeatable(function: Function, point: Tensor, data: Data) -> bool:
     """Evaluate one point twice, and say whether the values were the same."""
-    values = []
-    for batch in data.first_twice():
-        with function.open():
-            function.bind_buffers({})
-            values.append(Loop(function).values(point[None], batch))
+    values = [function.values_at(Member(point, {}), batch) for batch in data.first_twice()]
     if same := torch.allclose(values[0], values[1], rtol=1e-4, atol=0, equal_nan=True):
         return same
     warn(f"{UNREPEATABLE}; a checkpoint will not load either")

@@ -5,77 +5,74 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ..base.arrays import Floats, to_host
+from ..base.arrays import Floats, copied_rows, to_host
 from ..base.settings import Settings
 from ..base.warn import warn
 from ..method.history import History
-from ..models.norms import Refit, untracked
+from ..models.norms import untracked
+from ..models.swap import own_buffers
+from ..proposers.search import SearchState
 from ..run.audit import require_same_on_ranks
 from ..run.parts import Parts
 from ..run.state import State
 from ..run.validation import first_validated
-from ..search.deterministic.planner import SearchState
-from ..search.scouts.protocol import Carryover
 from ..sets.member import Member, members_at
 from ..sets.population import Population
-from .start import Start, own_buffers
+from .start import Start
 
 
 def first_state(parts: Parts, start: Start, known: Floats | None, settings: Settings) -> State:
     """Keep the nondominated start members. ``known`` may hold the first one's values."""
     starts = _scored(parts, start, known)
-    usable = _finite_rows(starts.outputs, parts.function.outputs.labels, parts.data.in_batches)
+    usable = _finite_rows(
+        starts.outputs, parts.problem.function.outputs.labels, parts.problem.data.in_batches
+    )
     front = starts.rows(usable).front()
     require_same_on_ranks(parts, front.members[0])
     state = State(
         step=0,
-        evaluations=parts.budget.used,
+        evaluations=parts.problem.budget.used,
         seconds=0.0,
         seed=parts.split_seed,
-        pool=front,
-        history=History.start(np.arange(len(front)), front),
-        search=SearchState(Carryover({}, [])),
-        region=None,
-        indicator=None,
-        piloted=False,
-        record=front.values,
-        idle=0,
+        population=front,
+        history=History.start(front),
         validation=None,
-        plan=None,
         early_stopping=settings.early_stopping,
+        search=SearchState(),
+        record=front.values,
     )
-    state = first_validated(state, parts.validator, settings.max_points)
+    state = first_validated(state, parts.validation, settings.max_points)
     _warn_of_absent_rows(parts, state)
     return replace(state, record=state.result_values)
 
 
 def _scored(parts: Parts, start: Start, known: Floats | None) -> Population:
-    evaluator = parts.evaluator
+    problem = parts.problem
     if not parts.stochastic:
         members = members_at(start.points)
-        starts = evaluator.tabulate(members, evaluator.outputs(start.points))
-        if not evaluator.needs_confirming:
+        starts = problem.tabulate(members, problem.outputs(start.points))
+        if not problem.needs_confirming:
             return starts
         best = starts.front() or starts
-        if evaluator.confirms(torch.stack([point for point, _ in best.members]), best.outputs):
+        if problem.confirms(torch.stack([point for point, _ in best.members]), best.outputs):
             return starts
-        parts.budget.take_back_to(0.0)
-        return evaluator.tabulate(members, evaluator.outputs(start.points))
+        parts.problem.budget.take_back_to(0.0)
+        return problem.tabulate(members, problem.outputs(start.points))
     first, *rest = _fitted(parts, start)
     if known is None or start.buffers is None:
-        return evaluator.score([first, *rest])
-    parts.budget.spend(1)  # This spares a pass over a loader.
-    rounded = to_host(torch.from_numpy(known).to(parts.function.dtype))
-    return Population.join([evaluator.tabulate([first], rounded[None]), evaluator.score(rest)])
+        return problem.score([first, *rest])
+    parts.problem.budget.spend(1)  # This spares a pass over a loader.
+    rounded = to_host(torch.from_numpy(known).to(parts.problem.function.dtype))
+    return Population.join([problem.tabulate([first], rounded[None]), problem.score(rest)])
 
 
 def _fitted(parts: Parts, start: Start) -> list[Member]:
     """Return the start members. Buffers that have never met their weights are fitted to them."""
-    module, layout = parts.function.module, parts.function.layout
+    module, layout = parts.problem.function.module, parts.problem.function.layout
     if module is None or layout is None or start.layout is None:
         return members_at(start.points)
-    refit, members = Refit(parts.function, parts.data), []
-    for i, point in enumerate(torch.unbind_copy(start.points)):
+    refit, members = parts.problem.refit, []
+    for i, point in enumerate(copied_rows(start.points)):
         own = start.buffers[i] if start.buffers else {}
         given = start.layout.fixed | own
         if start.buffers is None or (i > 0 and untracked(module, given)):
@@ -107,12 +104,16 @@ def _warn_of_absent_rows(parts: Parts, state: State) -> None:
     A loss on a class that has no rows there is a constant, and at the start a whole number.
     """
     first = state.history.front[:1]
-    stored = state.pool.values[first], state.pool.held_out[first], state.pool.constraints[first]
-    if parts.validator is None or not any((x == x.round()).any() for x in stored):
+    stored = (
+        state.population.values[first],
+        state.population.held_out[first],
+        state.population.constraints[first],
+    )
+    if parts.validation is None or not any((x == x.round()).any() for x in stored):
         return
-    (member,), sides = state.pool.rows(first).members, [parts.evaluator, parts.validator]
+    (member,), sides = state.population.rows(first).members, [parts.problem, parts.validation]
     found = []
-    for point in (*(parts.box.nearby(member.point, x) for x in (0.1, 1.0)), member.point):
+    for point in (*(parts.problem.box.nearby(member.point, x) for x in (0.1, 1.0)), member.point):
         try:
             found.append(np.vstack([x.measure([member._replace(point=point)]) for x in sides]))
         except Exception:  # The objectives need not be defined there.
@@ -121,7 +122,7 @@ def _warn_of_absent_rows(parts: Parts, state: State) -> None:
             return
     trained, held = (np.array(found) == found[0]).all(0)
     for rows, constant in (("training", trained & ~held), ("validation", held & ~trained)):
-        if names := parts.function.outputs.named(constant):
+        if names := parts.problem.function.outputs.named(constant):
             warn(
                 f"{names} do not depend on the model on the {rows} rows, so their "
                 "values there say nothing: those rows may lack a class or a group; pass "

@@ -11,8 +11,8 @@ from ..base.arrays import Floats, Indices, Mask, to_host
 from ..base.box import Box
 from ..evaluation.batching import differ
 from ..loading.batch import Batch
-from ..models.backends import Loop
 from ..models.function import Function
+from ..models.loop import Loop
 from ..run.parts import Parts
 from ..run.state import State
 
@@ -26,7 +26,7 @@ def require_gradients(
     function: Function, point: Tensor, batch: Batch, box: Box, training: bool
 ) -> Indices:
     """Return the objectives that have no gradient, but may be constants for all that was seen."""
-    loop, sample = Loop(function), function.outputs.sample
+    loop, sample = function.loop, function.outputs.sample
     with function.open(training=training, columns=sample):
         flat, jumping = _flat(loop, point, [batch]), list[int]()
         for share in _DISTANCES:
@@ -50,16 +50,16 @@ class FlatObjectives:
         self._watched, self._start = set(parts.flat.tolist()), state.result_values[0]
 
     def check(self, parts: Parts, state: State) -> None:
-        function, values = parts.function, state.result_values
+        function, values = parts.problem.function, state.result_values
         for j in sorted(self._watched):
             moved = np.unique(values[:, j], return_index=True)[1]
             if len(moved := moved[differ(values[moved, j], self._start[j])]) == 0:
                 continue
             for point, buffers in state.result_rows(moved[-_MOST_MEMBERS:]).members:
-                with parts.data.epoch(1) as epoch, function.open(1, parts.stochastic):
+                with parts.problem.data.epoch(1) as epoch, function.open(1, parts.stochastic):
                     function.bind_buffers(buffers)
-                    batches = islice(parts.data.usable(epoch), _MOST_BATCHES)
-                    if not _flat(Loop(function), point, batches, j)[0]:
+                    batches = islice(parts.problem.data.usable(epoch), _MOST_BATCHES)
+                    if not _flat(function.loop, point, batches, j)[0]:
                         break
             else:
                 raise _refusal(function, j)

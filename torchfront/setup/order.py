@@ -17,7 +17,6 @@ from ..base.box import Box
 from ..evaluation.backend_choice import work_of
 from ..loading.batch import Batch
 from ..loading.columns import take_rows
-from ..models.backends import Loop
 from ..models.function import Function
 
 # The first trial takes as many leading rows as this work allows; see ``work_of``.
@@ -104,9 +103,9 @@ class Order:
         with function.open(columns=function.outputs.sample, role=f"order {draw}"):
             function.bind_buffers({})
             try:
-                found = Loop(function).jacobians(at, self._batch(rows))[0]
+                found = function.loop.jacobians(at, self._batch(rows))[0]
             except RuntimeError:
-                found = Loop(function).values(at, self._batch(rows)).T
+                found = function.loop.values(at, self._batch(rows)).T
         return found.nan_to_num(0, 0, 0)
 
     def _batch(self, rows: np.ndarray) -> Batch:

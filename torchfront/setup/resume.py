@@ -13,7 +13,7 @@ from ..base.settings import Settings
 from ..base.warn import warn
 from ..evaluation.batching import settle_scoring
 from ..evaluation.chunks import settle_chunks
-from ..evaluation.evaluator import Evaluator
+from ..evaluation.problem import CountedProblem
 from ..models.function import Function
 from ..models.layout import Layout, loss_parameters, require_same_shapes
 from ..models.recurrent import is_stock
@@ -21,6 +21,7 @@ from ..run.audit import differing, rescored, with_true_scoring
 from ..run.checkpoint import decode
 from ..run.parts import Parts
 from ..run.state import State
+from ..run.users import UsersStates
 from ..run.validation import first_validated
 from ..sets.member import Member
 from ..sets.population import Population
@@ -34,13 +35,14 @@ def resume(
     sources: Sources,
     settings: Settings,
     reference: Floats | None,
+    users: UsersStates,
 ) -> tuple[Parts, State]:
     """Return what goes on from ``content``, or raise a ValueError and change nothing."""
-    function, box = parts.function, parts.box
-    state, layout, names, version, roles = decode(content, label, box.lower.device)
+    function, box = parts.problem.function, parts.problem.box
+    state, layout, names, version, roles, proposers = decode(content, label, box.lower.device)
     if version == 1 and layout and function.layout and function.layout.loss_keys:
         state, layout = _with_loss_parameters(state, layout, function)
-    points = state.pool.points(state.history.live)
+    points = state.population.points(state.history.live)
     _require_same_variables(layout, points, function.layout, box.lower, label)
     if names != function.names:
         raise ValueError(f"{label} has the objectives {list(names)}, not {list(function.names)}")
@@ -48,10 +50,11 @@ def resume(
     box.require_inside(points, f"a member of {label}")
     for member in state.validation.members if state.validation else ():
         box.require_inside(member.point[None], f"a member of {label}")
-    if any(member.buffers for member in state.pool.members):
-        if settings.search is None:
+    if any(member.buffers for member in state.population.members):
+        if not settings.kinds:
             raise ValueError(
-                f"the members of {label} have their own buffers, which search=None cannot train"
+                f"the members of {label} have their own buffers, which "
+                f"{settings.without_auto} cannot train"
             )
         parts = replace(parts, stochastic=True)
     if (current := function.layout) and layout and function.module:
@@ -64,10 +67,11 @@ def resume(
         parts = with_true_scoring(parts, state)
         otherwise = _measured_otherwise(version, parts, sources)
         state = _with_true_values(state, parts, settings, label, otherwise)
+        users.load(proposers, label)
     except BaseException:
         function.adopt(current)
         raise
-    return parts, _with_settings(state, settings, reference)
+    return parts, _with_settings(state, settings.memory, reference)
 
 
 def _require_same_roles(saved: dict[str, Any], roles: dict[str, Any], label: str) -> None:
@@ -83,15 +87,18 @@ def _split_as_saved(parts: Parts, sources: Sources, state: State) -> Parts:
     """The rows that the checkpoint's seed held out must stay held out."""
     if sources.share is None or state.seed == parts.split_seed:
         return parts
-    data, held_out = sources.split(state.seed, parts.box.lower.device)
+    data, held_out = sources.split(state.seed, parts.problem.box.lower.device)
     assert parts.validation is not None and held_out is not None
-    (member,) = state.pool.rows(state.history.front[:1]).members
+    (member,) = state.population.rows(state.history.front[:1]).members
     for rows in (data, held_out):
-        if rows is held_out or parts.data.in_chunks:
-            settle_chunks(parts.function, rows, member, parts.box)
-        settle_scoring(parts.function, rows, member, parts.box)
-    _, choice = parts.validation
-    return replace(parts, data=data, validation=(held_out, choice), split_seed=state.seed)
+        if rows is held_out or parts.problem.data.in_chunks:
+            settle_chunks(parts.problem.function, rows, member, parts.problem.box)
+        settle_scoring(parts.problem.function, rows, member, parts.problem.box)
+    problem, validation = (
+        replace(parts.problem, data=data),
+        replace(parts.validation, data=held_out),
+    )
+    return replace(parts, problem=problem, validation=validation, split_seed=state.seed)
 
 
 def _require_same_variables(
@@ -116,7 +123,7 @@ def _require_same_variables(
 def _with_loss_parameters(state: State, saved: Layout, function: Function) -> tuple[State, Layout]:
     """Version 1 left a loss's parameters untrained, so every member has those of the module."""
     assert function.module is not None
-    loss, old = loss_parameters(function.module), state.pool.rows(state.history.front)
+    loss, old = loss_parameters(function.module), state.population.rows(state.history.front)
     tail = [x.detach().flatten().to(old.members[0].point) for x in loss.values()]
     members = [Member(torch.cat([point, *tail]), own) for point, own in old.members]
     names = saved.names + [[key] for key in loss]
@@ -133,8 +140,8 @@ def _with_true_values(
     state: State, parts: Parts, settings: Settings, label: str, measured_otherwise: bool
 ) -> State:
     """Check the stored values, and measure the members again where that is what they need."""
-    front, best = state.pool.rows(state.history.front), state.validation
-    change, validator = _change(front, parts.evaluator, state, parts), parts.validator
+    front, best = state.population.rows(state.history.front), state.validation
+    change, validator = _change(front, parts.problem, state, parts), parts.validation
     if change and not measured_otherwise:
         raise ValueError(
             f"{label} belongs to other objectives or other data: {change}; to start from its "
@@ -154,41 +161,45 @@ def _with_true_values(
     state = replace(state, early_stopping=settings.early_stopping)
     if change or held_out_change or switched:
         state = rescored(state, parts, settings.max_points)
-    return state.unpiloted() if switched or (held_out_change and state.early_stopping) else state
+    return state.afresh() if switched or (held_out_change and state.early_stopping) else state
 
 
 def _measured_otherwise(version: int, parts: Parts, sources: Sources) -> bool:
     """Whether the release that wrote this version may have found other values for these parts."""
-    function, validation = parts.function, parts.validation
+    function, validation = parts.problem.function, parts.validation
     layers = function.module.modules() if function.module else ()
     if version == 1 and any(isinstance(x, nn.RNNBase) and not is_stock(x) for x in layers):
         return True
-    loaders = parts.data.loader or (validation and validation[0].loader)
+    loaders = parts.problem.data.loader or (validation and validation.data.loader)
     return version <= 2 and bool(loaders or sources.share or function.noisy)
 
 
-def _change(archive: Population, evaluator: Evaluator, state: State, parts: Parts) -> str | None:
+def _change(members: Population, problem: CountedProblem, state: State, parts: Parts) -> str | None:
     """Measure one member again, and describe the change in its values if there is any."""
-    middle = archive.rows(np.array([len(archive) // 2]))
-    found = evaluator.measure(middle.members)
-    if not parts.ranks.any(bool(differing(middle, found, state.region).any())):
+    middle = members.rows(np.array([len(members) // 2]))
+    found = problem.measure(middle.members)
+    if not parts.problem.ranks.any(bool(differing(middle, found, state.normalization).any())):
         return None
-    signs = np.r_[evaluator.signs, np.ones(len(evaluator.constraints))]
+    signs = np.r_[problem.signs, np.ones(len(problem.constraints))]
     stored, now = (signs * middle.outputs[0]).tolist(), (signs * found[0]).tolist()
     return f"a member saved with the values {stored} now has {now}"
 
 
-def _with_settings(state: State, settings: Settings, reference: Floats | None) -> State:
+def _with_settings(state: State, memory: int, reference: Floats | None) -> State:
     """Let the resuming optimizer's memory and reference take over where they differ."""
-    history, region = state.history, state.region
-    history = replace(history, fronts=history.fronts[-max(settings.memory, 1) :])
-    if settings.memory == 0:
+    history, normalization = state.history, state.normalization
+    history = replace(history, fronts=history.fronts[-max(memory, 1) :])
+    if memory == 0:
         history = replace(history, reference_set=history.front)
-    if region and reference is not None:
-        saved = region.horizon if region.given else region.goal
+    if normalization and reference is not None:
+        saved = normalization.nadir if normalization.given else normalization.goal
         if saved is None or (reference != saved).any():
-            guides = region.goal is not None
-            region = region.towards(reference) if guides else replace(region, horizon=reference)
-            region = replace(region, given=not guides).fitted(state.result_values)
-            state = replace(state, region=region, indicator=None)
+            guides = normalization.goal is not None
+            normalization = (
+                normalization.towards(reference)
+                if guides
+                else replace(normalization, nadir=reference)
+            )
+            normalization = replace(normalization, given=not guides).fitted(state.result_values)
+            state = replace(state.with_normalization(normalization), indicator=None)
     return replace(state, history=history)

@@ -11,7 +11,6 @@ from torch import Tensor
 from ..base.arrays import Floats, Mask, to_host
 from ..base.box import Box
 from ..loading.batch import Batch
-from ..models.backends import Loop
 from ..models.function import Function
 
 # Shares of a tensor's norm. They suit float32, in which a float64 function may work inside.
@@ -33,7 +32,7 @@ def compare_slopes(function: Function, point: Tensor, batch: Batch, box: Box) ->
     """Compare in the user's mode, on one random draw, at a point near the start."""
     sample = function.outputs.sample
     off, reversed_ = np.zeros((2, len(function.outputs.labels)), dtype=bool)
-    point, loop = box.nearby(point), Loop(function)
+    point, loop = box.nearby(point), function.loop
 
     def values(at: Tensor) -> Floats:
         function.bind_buffers({})

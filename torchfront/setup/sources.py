@@ -1,4 +1,4 @@
-"""What ``data``, ``validation`` and ``batch_size`` come to: the rows to train and to judge on."""
+"""What ``data``, ``validation`` and ``batch_size`` come to: the rows to train and validate on."""
 
 import math
 import numbers
@@ -20,8 +20,8 @@ from ..loading.data import Data
 from ..loading.dataloader import is_loader, several_loaders
 from ..loading.holdout import ADVICE, hold_out
 from ..loading.module import unpack
-from ..models.backends import Loop
 from ..models.function import Function
+from ..sets.member import Member
 from .order import Order
 
 _DEFAULT_SHARE = 0.15
@@ -46,8 +46,10 @@ class Sources:
                 raise TypeError(f"resample must be a function of the model, got {resample!r}")
             if data is None:
                 raise ValueError("resample needs data=, on which members are compared")
-            if settings.search is None:
-                raise ValueError("resample is for the scouts, but search=None sends none")
+            if not settings.kinds:
+                raise ValueError(
+                    f"resample is for our search, which {settings.without_auto} leaves out"
+                )
         self.resample = resample
         if settings.early_stopping and data is None:
             raise ValueError(
@@ -64,7 +66,7 @@ class Sources:
             raise ValueError("batch_size is for tensors; a loader makes its own batches")
         self._data, self._validation = data, validation
         self._batch_size, self._in_order = settings.batch_size, False
-        self._chooses_size = settings.early_stopping and settings.search and not settings.batch_size
+        self._chooses_size = settings.early_stopping and settings.kinds and not settings.batch_size
         self.share = settings.validation
         """Of the rows that are held out by the seed; None if there is no such split."""
         if validation is None and settings.early_stopping:
@@ -156,7 +158,7 @@ class Sources:
 
 
 def _runs(function: Function, point: Tensor, batch: Batch) -> bool:
-    with suppress(Exception), function.open():
-        Loop(function).values(point[None], batch.copy())
+    with suppress(Exception):
+        function.values_at(Member(point, {}), batch.copy())
         return True
     return False

@@ -13,7 +13,7 @@ from ..base.precision import HALF, HALF_ADVICE
 from ..front import Front, whole_states
 from ..models.layout import Layout, state_tensors
 from ..models.norms import rebase_norms
-from ..models.swap import differ
+from ..models.swap import own_buffers
 from ..sets.member import Buffers
 
 
@@ -97,12 +97,6 @@ def _from_states(
     fixed = {key: states[0][key].detach().to(own, copy=True) for key, own in layout.fixed.items()}
     points = torch.stack([layout.flatten(state).to(like) for state in states])
     return points, replace(layout, fixed=fixed), [own_buffers(state, fixed) for state in states]
-
-
-def own_buffers(state: Mapping[str, Tensor], shared: Mapping[str, Tensor]) -> Buffers:
-    """Return copies of the entries in which a state dict differs from the ``shared`` ones."""
-    theirs = {key: state[key].detach().to(tensor) for key, tensor in shared.items()}
-    return {key: theirs[key].clone() for key in shared if differ(theirs[key], shared[key])}
 
 
 def on_shared_norms(module: nn.Module, start: Start) -> Start:

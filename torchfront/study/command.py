@@ -9,7 +9,7 @@ from pathlib import Path
 
 from .. import problems
 from ..directions.simplex import resolve_solver
-from .settings import PRESETS, Settings, StudyError
+from .settings import PRESETS, StudyError, StudySettings
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -53,7 +53,7 @@ def run(args: Namespace) -> int:
     return 1 if failures else 0
 
 
-def settings_from(args: Namespace) -> Settings:
+def settings_from(args: Namespace) -> StudySettings:
     """Apply the flags to the preset, and check them before anything runs."""
     for flag in ("seconds", "evals", "workers"):
         value = getattr(args, flag)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from .. import FPD, FPD_NMT, StepReport, problems
-from .settings import METHODS, Run, Settings
+from .settings import METHODS, Run, StudySettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +26,13 @@ class Outcome:
     values: np.ndarray = field(default_factory=lambda: np.empty(0))
 
 
-def warm_up(settings: Settings) -> None:
+def warm_up(settings: StudySettings) -> None:
     """Prepare a worker: one thread, and late imports done before any run's clock starts."""
     torch.set_num_threads(1)
     execute(replace(settings, seconds=None, evals=50), Run("CEC09_8", 5, "FPD_NMT_4"))
 
 
-def execute(settings: Settings, run: Run) -> Outcome:
+def execute(settings: StudySettings, run: Run) -> Outcome:
     """Run the paper's steps alone, with no size cap, from the paper's start points."""
     problem = problems.get(run.problem, run.n)
     x0 = problem.x0

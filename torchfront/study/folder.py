@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .execution import Outcome
-from .settings import Run, Settings, StudyError
+from .settings import Run, StudyError, StudySettings
 
 VERSION = 1
 
@@ -21,7 +21,7 @@ _OPTIONAL = ("seconds", "evaluations_per_point", "mean_step_size")
 class Folder:
     """Opens ``path`` for a study, refusing it if it holds one with other settings."""
 
-    def __init__(self, path: Path, settings: Settings) -> None:
+    def __init__(self, path: Path, settings: StudySettings) -> None:
         self._runs = path / "runs"
         file = path / "settings.json"
         wanted = json.loads(json.dumps(asdict(settings)))

@@ -9,12 +9,14 @@ from .execution import Outcome, execute, warm_up
 from .figures import write_figures
 from .folder import Folder
 from .scores import score
-from .settings import Settings
+from .settings import StudySettings
 from .tables import summary, write_results
 from .workers import Failure, distribute
 
 
-def conduct(settings: Settings, path: Path, *, workers: int, retry_failed: bool = False) -> int:
+def conduct(
+    settings: StudySettings, path: Path, *, workers: int, retry_failed: bool = False
+) -> int:
     """Run or resume the study in ``path``, and return the number of failed runs."""
     folder = Folder(path, settings)
     runs = settings.runs()

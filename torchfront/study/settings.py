@@ -32,7 +32,7 @@ class Run(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Settings:
+class StudySettings:
     """Everything that decides a study's results. The budgets are per run."""
 
     problems: tuple[str, ...]
@@ -48,7 +48,7 @@ class Settings:
 
 
 PRESETS = {
-    "quick": Settings(SUBSET_PROBLEMS, (5, 50), seconds=4.0),
-    "standard": Settings(tuple(problems.names()), (5, 10, 30, 50, 100, 500), seconds=2.5),
-    "full": Settings(tuple(problems.names()), PAPER_SIZES, seconds=60.0),
+    "quick": StudySettings(SUBSET_PROBLEMS, (5, 50), seconds=4.0),
+    "standard": StudySettings(tuple(problems.names()), (5, 10, 30, 50, 100, 500), seconds=2.5),
+    "full": StudySettings(tuple(problems.names()), PAPER_SIZES, seconds=60.0),
 }

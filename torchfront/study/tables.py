@@ -7,7 +7,7 @@ import numpy as np
 
 from ..metrics import Profile
 from .scores import COMPARISONS, METRICS, SCOPES, Row, profile
-from .settings import Run, Settings
+from .settings import Run, StudySettings
 
 
 def write_results(rows: list[Row], file: Path) -> None:
@@ -17,7 +17,7 @@ def write_results(rows: list[Row], file: Path) -> None:
         writer.writerows(rows)
 
 
-def summary(rows: list[Row], settings: Settings) -> str:
+def summary(rows: list[Row], settings: StudySettings) -> str:
     """Return Markdown: the wins per metric, the mean shares and the failed runs."""
     limits = {"s": settings.seconds, "evaluations": settings.evals}
     budget = " and ".join(f"{limit:,} {unit}" for unit, limit in limits.items() if limit)

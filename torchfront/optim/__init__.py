@@ -1,0 +1,1 @@
+"""Single-objective optimizers, which proposers run on scalarizations of the objectives."""

@@ -1,0 +1,167 @@
+"""Putting a network's start into the units of its data, as standardising the data would.
+
+An initialiser assumes inputs and targets near 1. On raw units it can miss by orders of magnitude,
+and gradient steps would kill most of a network's units on their way back. Each move here is kept
+only if it lowers objectives by a large factor, so a start that fits is left as it is.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from ..base.arrays import Floats, Mask, to_host
+from ..evaluation.problem import CountedProblem
+from ..sets.member import Buffers, Member
+
+# One shrinking must divide objectives by the first factor. All of them, or a shift, must divide one
+# by the second.
+_MOVE_GAIN, _WHOLE_GAIN = 2, 10
+_SHRINK, _MOST_MOVES = 1 / 3, 60
+# A column is out of line if its gradient is this many times the median column's.
+_OUTLIER = 5
+# An objective is far from what the weights can give if scaling a tensor changes it by this share.
+_NUMB = 0.25
+# Halfway to an offset, a square is a quarter of what it was, to within this.
+_PARABOLIC = 0.15
+# A layer's scale is too small if its best step spans this many, and gains this share of a value.
+_FAR, _FAR_GAIN = 8, 0.05
+# The lengths at which such a step is tried, as shares of one that would take a square to 0.
+_LENGTHS = (1, 1 / 4, 1 / 16, 1 / 64)
+
+
+class Probe(NamedTuple):
+    point: Tensor
+    factors: Tensor
+    """By which each weight has been shrunk."""
+    values: Floats
+    jacobian: Tensor
+
+
+class Calibration:
+    """It measures on one batch: slopes as in training, and values as members are scored."""
+
+    def __init__(self, problem: CountedProblem, buffers: Buffers) -> None:
+        function, self._batch = problem.function, problem.data.first_of_training()
+        self._problem, self._buffers, self._columns = problem, buffers, function.outputs.objectives
+        self._split, self._seeds = function.split, itertools.count(1)
+        shapes = function.layout.shapes if function.layout else []
+        self._layers = [
+            [i, i + 1] if shapes[i + 1 : i + 2] == [shape[:1]] else [i]
+            for i, shape in enumerate(shapes)
+            if len(shape) > 1
+        ]
+        """The places of each matrix among the tensors, and of its bias."""
+
+    def probe(self, point: Tensor, factors: Tensor) -> Probe:
+        how = {"noise": next(self._seeds), "training": True, "columns": self._columns}
+        jacobian = self._problem.jacobian_on([self._batch], Member(point, self._buffers), **how)
+        return Probe(point, factors, self._values(point), jacobian)
+
+    def shrunk(self, first: Probe) -> Probe:
+        """Shrink the weights on inputs that are too large, and of outputs that are."""
+        probe = first
+        for _ in range(_MOST_MOVES):
+            trials = (self._large_inputs(probe), *self._large_outputs(probe))
+            if (factors := next((x for x in trials if self._pays(probe, x)), None)) is None:
+                break
+            probe = self.probe(probe.point * factors, probe.factors * factors)
+        return probe if _fell(first.values, probe.values, _WHOLE_GAIN).any() else first
+
+    def shifted(self, probe: Probe) -> Probe:
+        """Move each objective's last vector to an offset in its targets, if it has one."""
+        point, values = probe.point, probe.values
+        for j, (value, slopes) in enumerate(zip(probe.values, probe.jacobian, strict=True)):
+            effects = torch.stack([part.sum() for part in self._split(slopes * probe.point)])
+            vectors = [i for i, x in enumerate(self._split(slopes)) if x.ndim < 2 and x.any()]
+            if vectors and float(effects.abs().max()) < _NUMB * value:
+                step = self._to_zero(value, slopes, vectors[-1:])
+                if not _fell(values, found := self._trial(probe, point + step), _WHOLE_GAIN)[j]:
+                    continue
+                # A loss that ignores an offset, as a ranking loss does, may fall by rounding alone.
+                if abs(self._trial(probe, point + step / 2)[j] / values[j] - 1 / 4) < _PARABOLIC:
+                    point, values = point + step, found
+        return probe if point is probe.point else self.probe(point, probe.factors)
+
+    def stretched(self, probe: Probe, scales: Tensor) -> Tensor:
+        """Return larger ``scales`` where an objective needs its last or first layer far larger."""
+        stretch = torch.ones_like(scales)
+        for j, (value, slopes) in enumerate(zip(probe.values, probe.jacobian, strict=True)):
+            pieces = self._split(slopes)
+            layers = [layer for layer in self._layers if pieces[layer[0]].any()]
+            for layer in layers[-1:] + layers[:1][: len(layers) - 1] if value > 0 else ():
+                step = self._to_zero(value, slopes, layer[:1])
+                size = float(vector_norm(step) / vector_norm(scales * (step != 0)))
+                if not size > _FAR:
+                    continue
+                found = [self._trial(probe, probe.point + length * step)[j] for length in _LENGTHS]
+                best = int(np.fmin(found, np.inf).argmin())
+                factor = _LENGTHS[best] * size
+                if factor > _FAR and found[best] < (1 - _FAR_GAIN) * value:
+                    # Large inputs to a first layer do not call for a large bias.
+                    rows = self._rows(slopes, layer if layer is layers[-1] else layer[:1], factor)
+                    stretch = stretch.maximum(rows)
+                    break
+        return scales * stretch
+
+    def _values(self, point: Tensor) -> Floats:
+        member = Member(point, self._buffers)
+        return self._problem.values_on(self._batch, member, columns=self._columns)
+
+    def _trial(self, probe: Probe, point: Tensor) -> Floats:
+        try:
+            return self._values(point)
+        except Exception:  # The objectives need not be defined that far from the start.
+            return np.full_like(probe.values, np.nan)
+
+    def _pays(self, probe: Probe, factors: Tensor) -> bool:
+        """A penalty falls with any shrinking, so every objective that it affects must fall."""
+        affected = to_host((probe.jacobian * (factors - 1)).abs().sum(1)) > 0
+        if not affected.any():
+            return False
+        fell = _fell(probe.values, self._trial(probe, probe.point * factors), _MOVE_GAIN)
+        return bool(fell[affected].all())
+
+    def _large_inputs(self, probe: Probe) -> Tensor:
+        """A column's gradient has the size of its input. Bring outliers down to the median."""
+        factors, slopes = torch.ones_like(probe.point), probe.jacobian * probe.factors
+        squares = (slopes / vector_norm(slopes, dim=1, keepdim=True)).nan_to_num(0).square().sum(0)
+        for factor, square in zip(self._split(factors), self._split(squares), strict=True):
+            if square.ndim > 1 and square.any():
+                sizes = square.sum(0).sqrt()
+                usual = sizes[sizes > 0].median()
+                factor.copy_(torch.where(sizes > _OUTLIER * usual, usual / sizes, 1))
+        return factors
+
+    def _large_outputs(self, probe: Probe) -> Iterator[Tensor]:
+        """For each objective, shrink its rows of the last layer that it grows in proportion to."""
+        for value, slopes in zip(probe.values, probe.jacobian, strict=True):
+            effects = self._split(slopes * probe.point)
+            for layer in reversed(self._layers):
+                if sum(float(effects[i].sum()) for i in layer) > abs(value) / 2:
+                    yield self._rows(slopes, layer, _SHRINK)
+                    break
+
+    def _rows(self, slopes: Tensor, layer: list[int], factor: float) -> Tensor:
+        """Return ones ``[n]``, but ``factor`` on those rows of a layer that have a slope."""
+        factors = torch.ones_like(slopes)
+        rows, pieces = self._split(slopes)[layer[0]].flatten(1).any(1), self._split(factors)
+        for i in layer:
+            pieces[i][rows] = factor
+        return factors
+
+    def _to_zero(self, value: float, slopes: Tensor, tensors: list[int]) -> Tensor:
+        """Return the step of some tensors that would take a square of this value and slope to 0."""
+        step = torch.zeros_like(slopes)
+        for i in tensors:
+            self._split(step)[i].copy_(self._split(slopes)[i])
+        norm = vector_norm(step)
+        return step / norm * (-2 * float(value) / norm)
+
+
+def _fell(before: Floats, after: Floats, factor: float) -> Mask:
+    return (after >= 0) & (factor * after < before)

@@ -1,0 +1,113 @@
+"""What training and scoring cost: in evaluations for the budget, and in work for planning.
+
+Work is time in units of one training step. It is estimated without a clock, so that runs repeat.
+"""
+
+import math
+from typing import NamedTuple
+
+from ..base.capacity import width
+from ..evaluation.backend_choice import VMAP_WORK
+from ..evaluation.gradients import GRADIENT_COST
+from ..evaluation.problem import CountedProblem
+
+# One call of a model takes about as long as arithmetic on this many elements; see ``work_of``.
+_CALL_WORK = 100_000
+# A training step takes about as long as this many forward passes.
+_PASSES_PER_STEP = 3
+# Scoring a run more often, or at shorter intervals, would mostly pick out luck on the scoring rows.
+_MOST_SCORES, _SHORTEST_INTERVAL = 5, 20
+# Training between two scores takes at least this many times the work of a score.
+_TRAINING_PER_SCORE = 6
+# The sample for the paper's steps has about this many rows, but in at most this many batches.
+_SAMPLE_ROWS, _SAMPLE_BATCHES = 512, 4
+# The direction problems and sets of one of the paper's iterations take about this many calls' time.
+_ITERATION_CALLS = 40
+# Runs that train together hold all their activations at once. Beyond this many elements, the
+# arithmetic outweighs the calls that they save.
+_BATCHED_WORK = 2**20
+# On the CPU, a call under vmap takes as long as two plain ones.
+_FEWEST_UNDER_VMAP = 3
+# Members are scored in groups of about this many elements, between which a deadline may stop them.
+_GROUP_WORK = 2**23
+# The pace is that of the last five pieces of work or so.
+_PACE_MEMORY = 0.8
+
+
+class Cost(NamedTuple):
+    work: float
+    evaluations: float
+
+
+class Pace:
+    """The seconds that a unit of work has taken lately. Only a deadline depends on it."""
+
+    def __init__(self) -> None:
+        self._seconds = self._work = 0.0
+
+    @property
+    def seconds(self) -> float:
+        """0 until some work has been timed."""
+        return self._seconds / max(self._work, 1e-9)
+
+    def record(self, seconds: float, work: float) -> None:
+        self._seconds = _PACE_MEMORY * self._seconds + seconds
+        self._work = _PACE_MEMORY * self._work + work
+
+
+class Costs:
+    def __init__(self, problem: CountedProblem, scorer: CountedProblem) -> None:
+        """Members train on the ``problem``, and are scored by it or on validation data."""
+        data, elements, like = problem.data, problem.choice.work, problem.box.lower
+        self.pace = Pace()
+        self.epoch_steps, rows = data.epoch_size
+        share = (data.batch_size or rows / self.epoch_steps) / rows
+        batch_elements = elements * data.calls * share
+        step = _PASSES_PER_STEP * (batch_elements + _CALL_WORK)
+
+        def work(calls: int, each: float) -> float:
+            return calls * (each + _CALL_WORK) / step
+
+        load = (batch_elements + len(like)) / width(like.device)
+        self.together = max(int(_BATCHED_WORK / load), 1)
+        """How many runs may train as one batch."""
+        fewest = _FEWEST_UNDER_VMAP if width(like.device) == 1 else 2
+        self.vmap_from = fewest if load <= VMAP_WORK else math.inf
+        """From how many runs on such a batch is faster under vmap."""
+        self.training_step = Cost(1.0, GRADIENT_COST * share)
+        self.training_pass = Cost(work(data.calls, elements), 1.0)
+        passes = problem.refit.passes(problem.function.written)
+        self.score = Cost(
+            passes / _PASSES_PER_STEP + work(scorer.data.calls, scorer.choice.work),
+            passes * share + (scorer is problem),
+        )
+        """That of fitting a member's buffers and scoring it."""
+        self.scored_together = math.ceil(_GROUP_WORK / (self.score.work * step))
+        count = min(math.ceil(_SAMPLE_ROWS / (share * rows)), _SAMPLE_BATCHES)
+        self.sample, sampled = data.sample(count)
+        """The training rows on which the paper's steps and projections take their Jacobians."""
+        each = elements * data.calls * sampled / self.sample.calls
+        # One in four is a Jacobian, with a backward pass of two passes' time for each objective.
+        self.sample_pass = Cost(
+            work(self.sample.calls, each) * (1 + len(problem.names) / 2), sampled
+        )
+        self.iteration = Cost(work(_ITERATION_CALLS, 0), 0.0)
+        self.interval = max(
+            _SHORTEST_INTERVAL,
+            math.ceil(_TRAINING_PER_SCORE * self.score.work),
+            1 if data.shuffles else self.epoch_steps,
+        )
+        """The fewest training steps between two scores. Each interval begins an epoch anew."""
+
+    def scores(self, steps: float) -> int:
+        """Return how often a run of this length is scored."""
+        return min(max(int(steps) // self.interval, 1), _MOST_SCORES)
+
+    def of_run(self, steps: float) -> float:
+        """Return the work of a run, with its scores."""
+        return steps + self.scores(steps) * self.score.work
+
+    def steps_within(self, work: float) -> float:
+        """Return the length of a run that takes about this ``work``, and at least one step."""
+        steps = work - self.scores(work - self.scores(work) * self.score.work) * self.score.work
+        return max(steps, work / 2, 1)

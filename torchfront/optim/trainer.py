@@ -1,0 +1,173 @@
+"""Minibatch training of members, with the model as it is written, and their scores on the way."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.arrays import Floats, to_host
+from ..evaluation.backend_choice import trains_under_vmap
+from ..evaluation.problem import CountedProblem
+from ..loading.batch import Batch
+from ..models.ensemble import Ensemble
+from ..sets.dominance import covered, nondominated
+from ..sets.member import Member
+from ..sets.population import Population
+from .costs import Costs
+from .hyperparameters import Hyperparameters
+from .minibatch import MinibatchOptimizer, large_embeddings
+from .origin import Origin
+from .scalarization import Scalarization
+from .secant import Secant
+from .weighting import Units, Weighting
+
+
+class TrainingRun(NamedTuple):
+    """Where a run starts, what it minimises, and how."""
+
+    start: Population
+    scalarization: Scalarization
+    hyperparameters: Hyperparameters
+    steps: int
+    seed: int
+    origin: Origin
+    units: Units
+    multipliers: Floats | None
+    """None for a run that ignores the constraints."""
+
+
+class Trained(NamedTuple):
+    scored: Population
+    """The run's averaged weights after each interval."""
+    steps: int = 0
+    multipliers: Floats | None = None
+    trials: int = 0
+    """Further scores, which projections took."""
+    jacobians: int = 0
+    """Those that projections took on the sample."""
+
+
+class Trainer:
+    """All of it works on this rank, and leaves the counting to its caller."""
+
+    def __init__(
+        self, problem: CountedProblem, scorer: CountedProblem, start: Tensor, evaluator: str
+    ) -> None:
+        """It trains on the ``problem``, and the ``scorer`` is that or one on validation data."""
+        self.problem, self.scorer, self.costs = problem, scorer, Costs(problem, scorer)
+        self._secant = Secant(problem, self.costs.sample)
+        self._embeddings = large_embeddings(problem.function)
+        self._vmap_from = {"auto": self.costs.vmap_from, "vmap": 2}.get(evaluator, math.inf)
+        # At most m runs train together, so with fewer objectives vmap is not worth a trial.
+        if self._vmap_from > len(problem.names) or not trains_under_vmap(
+            problem.function, start, problem.data.first_of_training()
+        ):
+            self._vmap_from = math.inf
+        self._skips_undefined = False
+        """Set by the first batch that leaves an output undefined. On others it changes nothing."""
+
+    def train(self, runs: Sequence[TrainingRun]) -> list[Trained]:
+        """The runs may differ only in start, scalarization and hyperparameters."""
+        groups = np.array_split(range(len(runs)), math.ceil(len(runs) / self.costs.together))
+        return [one for group in groups for one in self._together([runs[i] for i in group])]
+
+    def score(self, members: list[Member], seed: int | None) -> Trained:
+        """Score members until the deadline. With a ``seed``, their buffers are fitted first."""
+        scored, size = [self.scorer.score([])], self.costs.scored_together
+        for first in range(0, len(members), size):
+            if self.problem.budget.late():
+                break
+            scored.append(self._scored(members[first : first + size], seed))
+        return Trained(Population.join(scored))
+
+    def project(self, trained: Trained, front: Population, scales: Tensor, seed: int) -> Trained:
+        """Move onto their limits the members that would otherwise be worth a place in ``front``."""
+        scored, trials, jacobians = trained.scored, 0, 0
+        if scored.feasible:
+            return trained
+
+        def score(member: Member) -> Population:
+            nonlocal trials
+            trials += 1
+            return self._scored([member], seed)
+
+        worthy = np.isfinite(scored.outputs).all(1)
+        worthy[worthy] = nondominated(scored.values[worthy])
+        if front.feasible:
+            worthy &= ~covered(scored.values, by=front.values)
+        found = [scored.rows(row) for row in np.arange(len(scored))[:, None]]
+        for i in np.flatnonzero(worthy):
+            found[i], taken = self._secant(found[i], scales, score, seed)
+            jacobians += taken
+        return trained._replace(scored=Population.join(found), trials=trials, jacobians=jacobians)
+
+    def _scored(self, members: list[Member], seed: int | None) -> Population:
+        if seed is not None:
+            members = [self.problem.refit(member, seed) for member in members]
+        return self.scorer.tabulate(members, self.scorer.measure(members))
+
+    def _together(self, runs: list[TrainingRun]) -> list[Trained]:
+        if len(runs) >= self._vmap_from:
+            try:
+                return self._in_intervals(runs, vectorized=True)
+            except RuntimeError as error:  # Some batches may take a path that vmap refuses.
+                if "vmap" not in str(error) and "functorch" not in str(error):
+                    raise
+        return self._in_intervals(runs, vectorized=False)
+
+    def _in_intervals(self, runs: list[TrainingRun], vectorized: bool) -> list[Trained]:
+        """Each interval ends in a score. The deadline ends one early."""
+        problem, first, starts = self.problem, runs[0], Population.join(x.start for x in runs)
+        points, buffers = zip(*starts.members, strict=True)
+        each = [run.hyperparameters for run in runs]
+        optimizer = MinibatchOptimizer(
+            torch.stack(points), each, first.origin, problem.function, problem.box, self._embeddings
+        )
+        weighting = self._weighting(runs, starts)
+        scored, done, count = [starts.emptied()], 0, self.costs.scores(first.steps)
+        for interval in range(count):
+            steps, seed = first.steps * (interval + 1) // count - done, first.seed + interval
+            with (
+                problem.training_data((scored[-1] or starts).members[0]).epochs(seed) as batches,
+                problem.training(optimizer.weights, buffers, seed, vectorized) as models,
+            ):
+                if not (taken := self._steps(models, optimizer, weighting, islice(batches, steps))):
+                    break
+                done, buffers = done + taken, tuple(models.own_buffers())
+            if not self._skips_undefined and weighting.saw_undefined():
+                self._skips_undefined = True
+                return self._in_intervals(runs, vectorized)
+            means = map(problem.box.clamp, optimizer.means())
+            scored.append(self._scored(list(map(Member, means, buffers)), seed))
+            weighting.correct(scored[-1].outputs)
+        found, multipliers = Population.join(scored), [run.multipliers for run in runs]
+        if weighting.multipliers is not None:
+            multipliers = list(to_host(weighting.multipliers))
+        rows = np.arange(len(found)).reshape(-1, len(runs)).T
+        return [Trained(found.rows(own), done, multipliers[i]) for i, own in enumerate(rows)]
+
+    def _weighting(self, runs: list[TrainingRun], starts: Population) -> Weighting:
+        first, merit = runs[0], Scalarization.join([run.scalarization for run in runs])
+        like = first.origin.point.new_empty(0, dtype=self.problem.function.dtype)
+        constraints = self.problem.constraints
+        return Weighting(merit, constraints, first.units, starts.outputs, first.multipliers, like)
+
+    def _steps(
+        self,
+        models: Ensemble,
+        optimizer: MinibatchOptimizer,
+        weighting: Weighting,
+        batches: Iterator[Batch],
+    ) -> int:
+        """Nothing here reads from the device, which can therefore run ahead of the host."""
+        taken = 0
+        for batch in batches:
+            if self.problem.budget.late():
+                break
+            optimizer.step(models.gradients(batch, weighting, self._skips_undefined))
+            taken += 1
+        return taken

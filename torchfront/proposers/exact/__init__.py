@@ -1,0 +1,1 @@
+"""Our proposers for problems with exact gradients."""

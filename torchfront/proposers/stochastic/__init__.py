@@ -1,0 +1,1 @@
+"""Our proposers for training on minibatches or with noise."""

@@ -1,0 +1,115 @@
+"""Short training runs from the best member for an end or a gap of the front."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Floats
+from ...base.kinds import Kind
+from ...optim.scalarization import Scalarization
+from ...sets.population import Population
+from .. import targets
+from ..proposer import Context, Proposer
+from .central import CentralRun
+from .dispatch import Dispatcher
+
+# It takes this many training steps to reach a target.
+_SHORTEST = 30
+# The runs of a step. Beyond the most they grow longer instead, and below the fewest shorter.
+_FEWEST, _MOST = 2, 6
+# A step asks at least for the work of visiting two ends and a gap.
+_WANTED = 3
+# A target that waits is credited with this share of what the others gain meanwhile.
+_WAITING_BONUS = 0.2
+# Runs polish as well as move, so their learning rates go down to this share of the central one.
+# The first run to a target has the full rate.
+_LOWEST_RATE = 0.25
+# The first run to an end has all the way to go, so it needs this many times the steps.
+_FIRST_VISIT = 2
+# A factor on a gap's inverse smoothing. Noise would swing a sharper maximum to and fro.
+_GAP_SMOOTHING = 0.3
+# The powers of ten between which an end's augmentation weight lies, in the first run to it and in
+# later ones. On new rows an end gains from what the objectives share. On the training rows a first
+# run must get past a range that the payoff table has far too short, as for a squared penalty.
+_ON_NEW_ROWS = (-2, -2), (-2, -0.3)
+_ON_TRAINING_ROWS = (-5, -5), targets.END_AUGMENTATION
+
+
+class FineTuningState(NamedTuple):
+    gains: Floats
+    """What a run to each objective's end, and one to a gap, may gain; infinite until tried."""
+
+
+class FineTuning(Proposer):
+    """Each run goes to the target that has gained most lately, as in a greedy bandit."""
+
+    kinds = (Kind.FINE_TUNING,)
+    state: FineTuningState
+
+    def __init__(
+        self,
+        dispatcher: Dispatcher,
+        central: CentralRun,
+        may_overfit: bool,
+        state: FineTuningState | None,
+    ) -> None:
+        self._dispatcher, self._central, self._m = (
+            dispatcher,
+            central,
+            len(dispatcher.problem.names),
+        )
+        self._powers = _ON_NEW_ROWS if may_overfit else _ON_TRAINING_ROWS
+        self.state = state or FineTuningState(np.full(self._m + 1, np.inf))
+        steps = _FIRST_VISIT * _SHORTEST if np.isinf(self.state.gains[:-1]).any() else _SHORTEST
+        self._least = dispatcher.costs.of_run(max(steps, dispatcher.costs.interval))
+
+    def wants(self, work: float, share: float) -> float:
+        costs = self._dispatcher.costs
+        work = max(work, _WANTED * costs.of_run(max(_SHORTEST, costs.interval)))
+        return max(work, math.prod(self._size(work)) * self._least)
+
+    def __call__(self, context: Context) -> Iterator[Population]:
+        (batches, size), normalization = self._size(context.allotment.work), context.normalization
+        steps = self._dispatcher.costs.steps_within(context.allotment.work / batches / size)
+        # An estimated range is short if the payoff table's runs were, so ends may go well beyond.
+        far = normalization.reach + (0 if normalization.given else normalization.width)
+        wide = context._replace(normalization=replace(normalization, reference=far))
+        volume = wide.normalization.volume
+        for _ in range(batches):
+            gains, front = self.state.gains, context.front
+            chosen = np.resize(np.argsort(-gains, kind="stable"), size)
+            first = gains[chosen] == np.inf
+            runs = []
+            for target, is_first in zip(chosen.tolist(), first.tolist(), strict=True):
+                rate = 1.0 if is_first else _LOWEST_RATE ** context.rng.random()
+                merit = self._merit(target, is_first, context, wide)
+                runs.append(self._central.plan(merit, steps, context, rate))
+            found = [one.scored for one in self._dispatcher.train(runs, front)]
+            after = np.array([volume(np.vstack([front.values, one.values])) for one in found])
+            gained = (after - volume(front.values)).clip(min=0)
+            gains = gains + _WAITING_BONUS * gained.mean() + 1e-12
+            gains[chosen] = gained
+            self.state = FineTuningState(gains)
+            yield Population.join(found)
+
+    def _size(self, work: float) -> tuple[int, int]:
+        """Return the number of batches of runs, and how many train together in each."""
+        count, ranks = (
+            round(np.clip(work / self._least, _FEWEST, _MOST)),
+            self._dispatcher.problem.ranks,
+        )
+        # Of the m ends and a gap, a batch leaves out at least the target that promises least.
+        size = min(self._dispatcher.costs.together, self._m, count)
+        size = ranks.size * math.ceil(size / ranks.size)
+        return max(1, round(count / size)), size
+
+    def _merit(self, target: int, first: bool, context: Context, wide: Context) -> Scalarization:
+        """Head for the end of objective ``target``, or after the last objective for a gap."""
+        if target < self._m:
+            return targets.ends(1, target, wide.normalization, context.rng, self._powers[not first])
+        parents = context.inside(self._dispatcher.parents)
+        merit = targets.gaps(1, parents.values, wide.normalization, context.rng)
+        return merit._replace(inverse_smoothing=_GAP_SMOOTHING * merit.inverse_smoothing)

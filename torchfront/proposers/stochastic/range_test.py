@@ -1,0 +1,171 @@
+"""The first short runs, which fill the payoff table and find a learning rate that works."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Floats
+from ...optim.hyperparameters import Hyperparameters
+from ...optim.scalarization import Scalarization
+from ...optim.weighting import Units, spreads
+from ...sets.dominance import nondominated
+from ...sets.normalization import Normalization
+from ...sets.population import Population
+from .. import targets
+from ..payoff import PayoffTable
+from .dispatch import Dispatcher
+
+# Enough training steps to show an objective's scale, and whether a learning rate is too high.
+_STEPS = 20
+# A trained model needs a lower rate. Each try takes a quarter, and all span five decades.
+_RETREAT, _TRIES = 1 / 4, 9
+# Over a short run a lower rate nearly always looks a little better. It must win by this share of
+# the objectives' ranges.
+_MARGIN = 0.05
+# All runs take about this share of the budget at most. Usually this many are at the centre.
+_BUDGET_SHARE, _CENTRAL_RUNS = 1 / 3, 3
+# An objective that has changed by less than this share of its value has stayed level.
+_UNMOVED = 0.02
+# A run on one objective is doubled in length, up to this often, while some range grows by this
+# factor and the objective falls by this share of its size.
+_MOST_DOUBLINGS, _WIDENING, _FALLING = 5, 1.5, 0.2
+
+
+class Findings(NamedTuple):
+    normalization: Normalization
+    hyperparameters: Hyperparameters
+    centre: Population
+    """Where the central run sets out."""
+    spreads: Floats
+    """The units of the constraints' elements."""
+    found: Population
+    complete: bool
+    """Whether the budget allowed runs of their full length."""
+
+
+class RangeTest:
+    def __init__(self, dispatcher: Dispatcher, reference: Floats | None) -> None:
+        self._dispatcher, self._account, self._reference = dispatcher, dispatcher.account, reference
+        self._start = self._seen = dispatcher.parents
+        values = self._start.values
+        self._best, self._table = values.min(0), PayoffTable(values)
+        self._paths = list(values[values.argmin(0), None])
+        """For each objective, the values along the runs that descended it alone."""
+        self._sizes = np.where(self._best != 0, np.abs(self._best), 1)
+
+    @property
+    def is_affordable(self) -> bool:
+        return self._steps() == _STEPS
+
+    def run(self, usual: Hyperparameters) -> Findings:
+        first = self._descend_each(usual)
+        complete = self.is_affordable
+        far = self._lengthen(first) if self._reference is None else None
+        hyperparameters, centre = self._fit_rate(first)
+        # If a long run on one objective had the final learning rate, the central run goes on from
+        # there: it has trained for more steps than the short runs at the centre.
+        centre = far if far and hyperparameters == first else centre
+        # Weights from separate runs do not interpolate, so all later runs descend from the centre.
+        self._dispatcher.parents = self._start.merge(centre.without(self._start))
+        best = self._seen.constraints[nondominated(self._seen.values)]
+        elements = np.vstack([self._start.constraints, best[np.isfinite(best).all(1)]])
+        units = spreads(self._dispatcher.problem.constraints, elements)
+        complete &= not self._dispatcher.problem.budget.exhausted
+        return Findings(self._normalization(), hyperparameters, centre, units, self._seen, complete)
+
+    def _descend_each(self, hyperparameters: Hyperparameters) -> Hyperparameters:
+        """Descend each objective alone, at falling rates until one falls or stays level."""
+        level = self._best + _UNMOVED * np.abs(self._best)
+        for _ in range(_TRIES):
+            ends = [
+                self._descend(j, hyperparameters, self._steps(), self._start)
+                for j in range(len(level))
+            ]
+            harmless = any((end.values[:, j] < level[j]).any() for j, end in enumerate(ends))
+            if harmless or self._steps() == 0 or not self._within_share(0):
+                break
+            hyperparameters = hyperparameters.scaled(rate=_RETREAT)
+        return hyperparameters
+
+    def _lengthen(self, hyperparameters: Hyperparameters) -> Population | None:
+        """Descend further where that may widen the ranges. Return the last end that did.
+
+        A penalty that starts near its best has its range where the others have stopped falling.
+        """
+        values, end = self._seen.values, None
+        gains = self._best - values.min(0)
+        unmoved = gains < _UNMOVED * np.abs(self._best)
+        costly = (values[values.argmin(0)] - self._start.values.max(0) > gains).any(1)
+        for j in np.flatnonzero((gains > 0) & (unmoved | costly)).tolist():
+            for steps in _STEPS * 2 ** np.arange(1, _MOST_DOUBLINGS + 1):
+                if not self._within_share(steps + _CENTRAL_RUNS * _STEPS):
+                    break
+                before, ranges = self._seen.values[:, j].min(), self._normalization().unit
+                scored = self._descend(j, hyperparameters, steps, self._seen)
+                if not (scored and (self._normalization().unit > _WIDENING * ranges).any()):
+                    break
+                end, path = scored.last(), np.r_[before, scored.values[:, j]]
+                falls, least = -np.diff(path), path.min()
+                speeding = len(falls) > 1 and falls[-1] > abs(falls[-2])
+                size = min(self._best[j] - least, abs(least))  # What it has gained, or has left.
+                if not (speeding or before - least > _FALLING * size):
+                    break
+        return end
+
+    def _fit_rate(self, hyperparameters: Hyperparameters) -> tuple[Hyperparameters, Population]:
+        """Lower the rate while that does better at the front's centre, where it must suit all.
+
+        One objective alone bears a rate that wrecks the others.
+        """
+        normalization, steps = self._normalization(), self._steps()
+        merit = targets.centre(normalization.ideal, normalization.scale)
+        margin = _MARGIN * (normalization.width / normalization.scale).mean()
+        start = self._start.rows(merit.best_of(self._start.values))
+        best, least, (level,) = (hyperparameters, start), np.inf, merit(start.values)[0] + margin
+        for _ in range(_TRIES if steps else 0):
+            if end := self._train(merit, hyperparameters, steps, self._start).last():
+                (phi,) = merit(end.values)[0]
+                if phi < least - margin:
+                    best, least = (hyperparameters, end), phi
+                elif least < level or not self._within_share(0):
+                    break  # Until a run ends below its start, two diverged ones may look alike.
+            hyperparameters = hyperparameters.scaled(rate=_RETREAT)
+        self._table.enter("centre", merit, np.vstack([start.values, best[1].values]), None)
+        return best
+
+    def _descend(
+        self, j: int, hyperparameters: Hyperparameters, steps: int, among: Population
+    ) -> Population:
+        merit = Scalarization.each_alone(self._sizes).rows(slice(j, j + 1))
+        scored = self._train(merit, hyperparameters, steps, among)
+        self._paths[j] = np.vstack([self._paths[j], scored.values])
+        self._table.enter(j, merit, self._paths[j], j)
+        return scored
+
+    def _train(
+        self, merit: Scalarization, hyperparameters: Hyperparameters, steps: int, among: Population
+    ) -> Population:
+        """Make one run, and return its finite scores.
+
+        It ignores constraints, whose multipliers take longer to settle than it runs.
+        """
+        units = Units(self._sizes, np.ones(among.constraints.shape[1]))
+        run = self._dispatcher.plan(merit, hyperparameters, steps, units, None, among)
+        scored = self._dispatcher.train([run], None)[0].scored.finite()
+        self._seen = Population.join([self._seen, scored])
+        return scored
+
+    def _steps(self) -> int:
+        """Return the length of a run that the budget allows."""
+        runs = (len(self._best) + _CENTRAL_RUNS) / _BUDGET_SHARE
+        return int(np.clip(self._account.affordable_steps(runs, scores=1), 0, _STEPS))
+
+    def _within_share(self, steps: int) -> bool:
+        spent, left = self._account.work, self._account.affordable_steps()
+        return spent + steps <= _BUDGET_SHARE * (spent + left)
+
+    def _normalization(self) -> Normalization:
+        """Training has only begun, so each objective may yet fall by its whole range again."""
+        normalization, seen = self._table.normalization(self._reference), self._seen.values
+        return replace(normalization, progress=normalization.unit).fitted(seen[nondominated(seen)])

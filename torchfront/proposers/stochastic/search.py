@@ -1,0 +1,188 @@
+"""The search of a run on minibatches or with noise, whose members move by training."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ...base.arrays import Floats
+from ...base.kinds import Kind
+from ...optim.hyperparameters import USUAL
+from ...optim.origin import Origin, find_origin
+from ...optim.trainer import Trainer
+from ...sets.member import Member
+from ...sets.normalization import Normalization
+from ...sets.population import Population
+from ..interpolation import Interpolation
+from ..proposer import Context, Proposer
+from ..scheduler import Scheduler, Share, divide
+from ..search import Iteration, Search, SearchState
+from .account import Account
+from .central import CentralRun, CentralState
+from .dispatch import Dispatcher
+from .fine_tuning import FineTuning, FineTuningState
+from .range_test import RangeTest
+from .subspace import SubspaceDescent
+from .units import LEAST_UNIT, follow_noisy_front
+
+# The central run may have to get worse before it gets better, and fine-tuning has to find out
+# whether the front is wider than it looks. What the other two gain, the next run mostly overtakes.
+_SHARES = {
+    Kind.CENTRAL_RUN: Share(floor=0.3, credit=1.0),
+    Kind.FINE_TUNING: Share(floor=0.2, credit=1.0),
+    Kind.DESCENT: Share(floor=0.02, credit=0.2),
+    Kind.INTERPOLATION: Share(floor=0.05, credit=0.2),
+}
+# A step's work, in training steps. Its upper limit keeps logs and checkpoints frequent.
+_LEAST_WORK, _FEWEST_INTERVALS = 200, 3
+_MOST_WORK, _MOST_EPOCHS = 800, 30
+# On new rows a lower learning rate nearly always looks a little better over a short run, but it
+# learns less later. It must win by this share of the objectives' ranges.
+_LOWER_RATE_MARGIN = 0.002
+# Half of a usual front, since interpolation makes up the rest.
+_MOST_PARENTS = 50
+# Calibration counts its seeds from 1, and training runs draw theirs below this.
+_REFIT_SEED = 2**31
+
+
+class TrainingState(NamedTuple):
+    """What the proposers of a stochastic run share."""
+
+    origin: Tensor
+    scales: Tensor
+    """See ``Origin``."""
+    parents: Population
+    """See ``Dispatcher``."""
+    units: Floats
+    """In which scalarizations compare the objectives."""
+    work: float
+    """Of all steps so far."""
+    gains: Floats
+    """The hypervolume that each kind of work gained per training step, in the last step."""
+
+
+class StochasticSearch(Search):
+    def __init__(self, trainer: Trainer, iteration: Iteration, reserve: float = 0) -> None:
+        """It leaves ``reserve`` evaluations for what follows the step."""
+        problem, saved, settings = trainer.problem, iteration.saved, iteration.settings
+        shapes = problem.function.layout.shapes if problem.function.layout else []
+        # Only a network's matrices have room to overfit, and only validation rows show it.
+        may_overfit = trainer.scorer is not problem and any(len(shape) > 1 for shape in shapes)
+        self._account = Account(trainer.costs, problem.budget, reserve)
+        own, central = saved.part(TrainingState), saved.part(CentralState)
+        self._own = own = own or _first_state(trainer, iteration.front)
+        origin = Origin(own.origin, own.scales)
+        self._dispatcher = Dispatcher(trainer, self._account, origin, own.parents, iteration.rng)
+
+        normalization, self._complete, found = saved.normalization, saved.complete, []
+        test = RangeTest(self._dispatcher, iteration.reference)
+        due = not saved.complete and test.is_affordable
+        if due or normalization is None or central is None:
+            findings = test.run(USUAL.scaled(decay=may_overfit))
+            if due or normalization is None:
+                normalization, self._complete = findings.normalization, findings.complete
+                self.tabulated = True
+            central = CentralState.start(
+                findings.centre, findings.hyperparameters, findings.spreads
+            )
+            self._own, found = own._replace(units=normalization.width), [findings.found]
+
+        ranges = (normalization.width / self._own.units).clip(max=1 / LEAST_UNIT).mean()
+        margin, tunes = may_overfit * _LOWER_RATE_MARGIN * ranges, Kind.TUNING in settings.kinds
+        self._central = CentralRun(self._dispatcher, central, tunes, float(margin))
+        fine_tuning = saved.part(FineTuningState)
+        self._fine_tuning = FineTuning(self._dispatcher, self._central, may_overfit, fine_tuning)
+        descent = SubspaceDescent(self._dispatcher, settings, iteration.sigma)
+        self._descent, cost = descent, trainer.costs.score.work
+        interpolation = Interpolation(
+            self.score, cost, problem.box, lambda: self._dispatcher.parents
+        )
+        ours = [self._central, self._fine_tuning, descent, interpolation]
+
+        self._gains = dict(zip(_SHARES, own.gains.tolist(), strict=True))
+        shares = divide({x: _SHARES[x] for x in _SHARES if x in settings.kinds}, self._gains)
+        most = max(_MOST_WORK, _MOST_EPOCHS * trainer.costs.epoch_steps)
+        least = max(_LEAST_WORK, _FEWEST_INTERVALS * trainer.costs.interval)
+        scheduler = Scheduler(shares, own.work, least, most)
+        chosen = [proposer for proposer in ours if proposer.kinds[0] in shares]
+        super().__init__(iteration, normalization, found, scheduler, chosen)
+
+    @property
+    def state(self) -> SearchState:
+        own = self._own._replace(
+            parents=self._dispatcher.parents.capped(
+                _MOST_PARENTS, self.normalization.cap_reference
+            ),
+            work=self._own.work + self._account.work,
+            gains=np.array(list(self._gains.values())),
+        )
+        parts = own, self._central.state, self._fine_tuning.state
+        return SearchState(self.normalization, self._complete, parts)
+
+    @property
+    def trained(self) -> Population:
+        """The central run's member, and then where the step's other runs ended, latest first."""
+        centre = self._central.state.member
+        ends = self._dispatcher.ends.without(centre)
+        return Population.join([centre, ends.rows(np.arange(len(ends))[::-1])])
+
+    @property
+    def passes(self) -> float:
+        """The step's work, in passes over the training rows."""
+        return self._account.work / self._dispatcher.costs.training_pass.work
+
+    def score(self, members: list[Member], front: Population, refit: bool) -> Population:
+        return self._dispatcher.score(members, front, refit)
+
+    def _turn(self, proposer: Proposer, context: Context) -> Iterator[Population]:
+        dispatcher, before, spent = self._dispatcher, context.candidates.values, self._account.work
+        for found in proposer(context):
+            if not proposer.kinds:  # Training goes on from the user's points, as from their start.
+                dispatcher.parents = dispatcher.parents.merge(found)
+            yield found
+        self._gains |= dict.fromkeys(proposer.kinds, 0.0)
+        if self._account.work == spent:
+            return
+        front, parents = context.candidates.values, dispatcher.parents.values
+        visited = np.vstack([self._central.state.member.values, dispatcher.ends.values])
+        self.normalization, units = follow_noisy_front(self.normalization, front, parents, visited)
+        self._own = self._own._replace(units=units)
+        gain = max(self.normalization.volume(front) - self.normalization.volume(before), 0)
+        self._gains |= dict.fromkeys(proposer.kinds, gain / (self._account.work - spent))
+
+    def _finish(self, front: Floats) -> None:
+        self.counts = self._descent.counts
+        if self._scheduler.last:
+            self._account.end_run(self._scheduler.wanted)
+
+    def _affordable(self) -> float:
+        if not self._descent.waiting:  # Interpolation stops by itself where the evaluations do.
+            return self._account.work_in_time
+        held = self._descent.held / self._dispatcher.costs.training_step.evaluations
+        return min(self._account.steps_in_evaluations() - held, self._account.work_in_time)
+
+    def _for_proposers(self) -> Normalization:
+        return replace(self.normalization, scale=self._own.units)
+
+
+def _first_state(trainer: Trainer, front: Population) -> TrainingState:
+    """Take the origin from the most central member, which calibration may replace."""
+    problem, places = trainer.problem, front.values.argsort(0).argsort(0)
+    centre = front.rows(places.max(1).argmin(keepdims=True))
+    (member,) = centre.members
+
+    def calibrated() -> tuple[Origin, Member | None]:
+        origin = find_origin(problem, member)
+        if origin.point is member.point and not problem.function.written:
+            return origin, None
+        # Trained members have buffers that fit the data, so what they are compared with must too.
+        return origin, problem.refit(member._replace(point=origin.point), _REFIT_SEED)
+
+    origin, moved = problem.ranks.lead(calibrated, member.point.device)
+    if moved and (finite := trainer.scorer.score([moved], counted=False).front()):
+        front = front.without(centre).merge(finite)
+    # Until gains have been measured, the central run gets all that the floors leave.
+    gains = np.array([float(kind is Kind.CENTRAL_RUN) for kind in _SHARES])
+    return TrainingState(*origin, front, np.ones(len(problem.names)), 0.0, gains)

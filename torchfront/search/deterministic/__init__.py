@@ -1,1 +1,0 @@
-"""The search beside the paper's steps: where scouts go, and how much each kind gets."""

@@ -1,1 +1,0 @@
-"""The optimizers that move the deterministic search's scouts."""
