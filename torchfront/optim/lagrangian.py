@@ -1,4 +1,4 @@
-"""The augmented Lagrangian for limits ``lower <= c(x) <= upper`` (Bertsekas, 1982, section 3.2).
+"""The augmented Lagrangian for limits ``lower <= c(x) <= upper`` (Bertsekas, 1982).
 
 It only holds a descent near its limits. What the descent finds is then projected on them.
 """

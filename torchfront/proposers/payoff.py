@@ -1,4 +1,4 @@
-"""The payoff table (Miettinen, 1999, section 2.4), which estimates the objectives' ranges."""
+"""The payoff table (Miettinen, 1999), which estimates the objectives' ranges."""
 
 from typing import NamedTuple
 
