@@ -66,7 +66,7 @@ def seeded_run(case, **options):
     ).train(case in ("stochastic", "early stopping"))
     data = loader(shuffle=True, batch_size=25) if case == "minibatch" else regression()
     options["early_stopping"] = case == "early stopping"
-    return FPD_NMT(TwoTargets(net), data=data, max_points=20, **options)
+    return FPD_NMT(TwoTargets(net), data=data, max_points=20, **{"solver": "native", **options})
 
 
 def is_stochastic(optimizer):

@@ -17,13 +17,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
-WITH_QPTH = {"tests", "method", "directions", "study", "cli"}
+WITH_QPTH = {"method", "directions", "study"}
 """Tests in other folders take our own solver by default, unless they are marked for qpth."""
 needs_qpth = pytest.mark.skipif(not importlib.util.find_spec("qpth"), reason="qpth is absent")
 
 
 def pytest_collection_finish():
     gc.freeze()  # Each full collection would otherwise walk all that torch and the rest imported.
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=needs_cuda)])

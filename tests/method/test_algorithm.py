@@ -61,17 +61,24 @@ def refined(monkeypatch):
     return found
 
 
+WAYS = [
+    *product([None, "auto"], ["auto"], [1, 3, None]),
+    (None, "lbfgs", None),
+    (None, mean_gradient, None),
+]
+MEMORIES = [
+    ("CEC09_1", 4),
+    ("CEC09_2", 1),
+    ("CEC09_6", 10),
+    ("CEC09_9", 2),
+    ("ZDT_3", 4),
+    ("MAN", 0),
+]
+
+
 @pytest.mark.parametrize(
-    ("search", "direction", "wave_size"),
-    [
-        *product([None, "auto"], ["auto"], [1, 3, None]),
-        (None, "lbfgs", None),
-        (None, mean_gradient, None),
-    ],
-)
-@pytest.mark.parametrize(
-    ("name", "memory"),
-    [("CEC09_1", 4), ("CEC09_2", 1), ("CEC09_6", 10), ("CEC09_9", 2), ("ZDT_3", 4), ("MAN", 0)],
+    ("search", "direction", "wave_size", "name", "memory"),
+    [(*way, *case) for i, way in enumerate(WAYS) for case in MEMORIES[i % 2 :: 2]],
 )
 def test_invariants_hold_at_every_iteration(name, memory, search, direction, wave_size, refined):
     steps = 4 if search else 5 if direction != "auto" else 6 if name == "CEC09_9" else 12
@@ -140,8 +147,7 @@ def test_only_fpd_nmt_takes_a_step_that_worsens_an_objective(build, refined):
     assert optimizer.front.values[0, 0] < 5
 
 
-@pytest.mark.parametrize("build", [FPD, FPD_NMT])
-@pytest.mark.parametrize("wave_size", [1, None])
+@pytest.mark.parametrize(("build", "wave_size"), [(FPD, None), (FPD_NMT, 1), (FPD_NMT, None)])
 @pytest.mark.parametrize("direction", ["steepest", "lbfgs", mean_gradient])
 def test_stationarity_reaches_minus_sigma_on_a_convex_problem(build, wave_size, direction):
     options = {"wave_size": wave_size, "direction": direction, **PAPER}

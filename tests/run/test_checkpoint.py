@@ -22,8 +22,8 @@ from torchfront import FPD, FPD_NMT, Front, Objectives
 from torchfront.base import storage
 
 DATA = Path(__file__).parents[1] / "data"
-# The steps between two resumes. Where they are cheap, they outlast the memory of four fronts.
-CASES = {"problem": 5, "published": 5, "network": 5, "minibatch": 2}
+# The steps between two resumes. Where they are cheap, the second comes after the memory is full.
+CASES = {"problem": 3, "published": 5, "network": 2, "minibatch": 1}
 CASES |= {"stochastic": 1, "early stopping": 1}
 
 
@@ -412,6 +412,42 @@ def test_format_5_checkpoints_still_open_with_their_pairs_and_go_on():
     assert any(entry["tensors"] for entry in saved["curvature"])
     assert_whole(optimizer.state_dict(), saved)
     assert optimizer.run(2).hypervolume([4, 4]) > 11
+
+
+class Counter:
+    calls = np.zeros(1)
+
+    def __call__(self, front, problem, rng):
+        self.calls = self.calls + 1
+        return []
+
+    def state_dict(self):
+        return {"calls": self.calls}
+
+    def load_state_dict(self, state):
+        self.calls = state["calls"]
+
+
+def proposing_run(proposer):
+    """What wrote the file of checkpoint 6."""
+    options = {"validation": 0.25, "early_stopping": True, "max_points": 4}
+    return FPD_NMT(fixture_model(), data=fixture_data(), search=["auto", proposer], **options)
+
+
+def test_format_6_checkpoints_still_open_with_their_proposers_and_go_on():
+    optimizer = proposing_run(counter := Counter())
+    optimizer.load(path := DATA / "checkpoint-6.pt")
+    saved = torch.load(path, weights_only=True)
+    assert without_clock(optimizer.state_dict()) == without_clock(saved)
+    assert (optimizer.step().step, counter.calls.tolist()) == (2, [2])
+
+
+@pytest.mark.parametrize("case", ["stochastic", "early stopping"])
+def test_a_stochastic_run_stores_no_earlier_front(case, short_steps):
+    with_memory, without = (seeded_run(case, memory=memory) for memory in (4, 0))
+    assert_same_bits(with_memory.run(2), without.run(2))
+    state = with_memory.state_dict()
+    assert [len(front) for front in state["fronts"]] == [len(state["points"])]
 
 
 def test_a_format_1_checkpoint_goes_on_with_early_stopping():

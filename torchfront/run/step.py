@@ -130,33 +130,23 @@ class Step:
         return state.restarted(population.rows(history.front))
 
     def _users_calls(self, state: State) -> list[UsersCall]:
-        parts, functions = self._parts, self._settings.proposers
+        parts, calls = self._parts, []
 
         def export(front: Population) -> Front:
             return as_front(front, parts, state.early_stopping, state.loss_weights)
 
-        return [
-            UsersCall(
-                x,
-                parts.problem,
-                state.result,
-                export,
-                (state.seed, state.step, i),
-                parts.stochastic,
-            )
-            for i, x in enumerate(functions, start=1)
-        ]
+        for i, function in enumerate(self._settings.proposers, start=1):
+            key, front = (state.seed, state.step, i), state.result
+            calls.append(UsersCall(function, parts.problem, front, export, key, parts.stochastic))
+        return calls
 
     def _confirmed(self, population: Population, new: Indices, search: Search) -> bool:
         """Complete the new members' outputs, and say whether they hold.
 
         If batches of points gave wrong values, the step has to be made again without them.
         """
-        problem = self._problem
-        if (
-            len(lacking := new[np.isnan(population.constraints[new]).any(1)])
-            and not self._parts.stochastic
-        ):
+        problem, lacking = self._problem, new[np.isnan(population.constraints[new]).any(1)]
+        if len(lacking) and not self._parts.stochastic:
             scored = problem.score(population.rows(lacking).members, counted=False)
             population.constraints[lacking] = scored.constraints
         if not problem.needs_confirming:

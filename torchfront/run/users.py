@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from ..base.storage import pack, unpack
+from ..base.trees import map_tensors
 from ..base.types import ProposerFunction
 from ..base.warn import warn
 from ..proposers.user import name_of
@@ -31,7 +32,7 @@ class UsersStates:
     @contextmanager
     def transaction(self) -> Iterator[None]:
         """If the block raises, put the proposers back as they were."""
-        before = [copy.deepcopy(proposer.state_dict()) for proposer in self._stateful]
+        before = [_copied(proposer.state_dict()) for proposer in self._stateful]
         try:
             yield
         except BaseException:
@@ -54,6 +55,11 @@ class UsersStates:
                 unclaimed.append(entry["name"])
         if unclaimed:
             warn(f"{label} has the state of the proposers {unclaimed}, which search= lacks")
+
+
+def _copied(state: Any) -> Any:
+    """A tensor inside an autograd graph allows no deep copy."""
+    return copy.deepcopy(map_tensors(lambda x: x if x.is_leaf else x.detach(), state))
 
 
 def _storable(proposer: Any) -> Any:

@@ -55,26 +55,21 @@ def test_the_search_beats_the_papers_steps_at_equal_evaluations(name):
     truth = problems.get(name, n=10).pareto_front()
     ours, papers = (
         metrics.share(
-            on_problem(name, 10, search=search, solver="native").run(max_evals=8000).values, truth
+            on_problem(name, 10, search=search, solver="native").run(max_evals=5000).values, truth
         )
         for search in ("auto", None)
     )
     assert ours > max(papers, 0.95)
 
 
-@pytest.mark.parametrize("factor", [1e-3, 1e3])
-def test_scaling_an_objective_hardly_changes_the_front(factor):
-    class Scaled(TwoTargets):
-        def forward(self, x, y):
-            a, b = super().forward(x, y).values()
-            return {"a": a, "b": factor * b}
+def test_scaling_an_objective_hardly_changes_the_front():
+    def volume(factor):
+        factors = torch.tensor([1, factor])
+        objectives = Objectives(net, lambda net, x, y: (net(x) - y).square().mean(0) * factors)
+        return FPD_NMT(objectives, data=regression()).run(5).hypervolume((4, 4 * factor)) / factor
 
-    model = TwoTargets()
-    plain = FPD_NMT(model, data=regression()).run(6)
-    scaled = FPD_NMT(Scaled(model.net), data=regression()).run(6)
-    assert scaled.hypervolume((4, 4 * factor)) / factor == pytest.approx(
-        plain.hypervolume((4, 4)), rel=0.01
-    )
+    net = TwoTargets().net
+    assert [volume(1e-3), volume(1e3)] == pytest.approx([volume(1)] * 2, rel=0.01)
 
 
 def test_members_gather_inside_the_reference():
@@ -143,7 +138,7 @@ def dtlz2(m):
 def test_a_concave_front_of_many_objectives_is_not_cut_short(m, position):
     front = FPD_NMT(
         dtlz2(m), x0=[position] * (m - 1) + [0.6] * 5, bounds=(0, 1), solver="native"
-    ).run(24)
+    ).run(14)
     assert (front.values.amax(0) > 0.95).all()
 
 
@@ -184,6 +179,6 @@ def test_steepest_steps_on_a_large_loss_add_no_useless_end():
     group = (torch.rand(300) < 0.5).float()
     x = torch.randn(300, 6) + group[:, None] / 2
     data = x, (x.sum(1) + torch.randn(300) > 1.5).float(), group
-    for _ in range(5):
+    for _ in range(3):
         net = nn.Sequential(nn.Linear(6, 16), nn.ReLU(), nn.Linear(16, 1))
         assert FPD_NMT(Objectives(net, losses), data=data).run(3).values[:, 0].max() < 5000

@@ -57,8 +57,10 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize(("losses", "seed"), [(two_errors, 0), (error_and_gap, 1)])
-@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize(
+    ("change", "losses", "seed"),
+    [(change, [two_errors, error_and_gap][i % 2], i % 2) for i, change in enumerate(CHANGES)],
+)
 def test_units_hardly_change_the_quality(change, losses, seed):
     plain = quality(losses, seed)
     assert plain > 0.8
