@@ -62,7 +62,8 @@ class Subspace:
     def correct(self, points: Tensor, errors: Floats) -> None:
         """Add to the constraints the flattest plane that has the ``errors [N, c]`` at ``points``.
 
-        A limit is judged on other rows than these, and may be narrower than the difference.
+        Members are scored on other rows than the sample's, and a band may be narrower than the
+        difference between the two.
         """
         places, elements = to_host(points), slice(len(self._gains) - errors.shape[1], None)
         slopes = (np.linalg.pinv(places - places.mean(0), 1e-6) @ (errors - errors.mean(0))).T

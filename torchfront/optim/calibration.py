@@ -18,19 +18,21 @@ from ..base.arrays import Floats, Mask, to_host
 from ..evaluation.problem import CountedProblem
 from ..sets.member import Buffers, Member
 
-# One shrinking must divide objectives by the first factor. All of them, or a shift, must divide one
-# by the second.
+# A single shrinking is taken if it divides the objectives that it affects by the first factor. The
+# whole series, and likewise a shift of a bias, is kept if it divides some objective by the second.
 _MOVE_GAIN, _WHOLE_GAIN = 2, 10
 _SHRINK, _MOST_MOVES = 1 / 3, 60
-# A column is out of line if its gradient is this many times the median column's.
+# A weight matrix's column has an outsized input if its gradient is this many times the median's.
 _OUTLIER = 5
-# An objective is far from what the weights can give if scaling a tensor changes it by this share.
-_NUMB = 0.25
-# Halfway to an offset, a square is a quarter of what it was, to within this.
+# If no tensor's weights account for this share of a loss, to first order, the loss probably comes
+# from an offset in the targets.
+_INSENSITIVE = 0.25
+# Halfway to such an offset, a squared error is a quarter of what it was. This is the tolerance.
 _PARABOLIC = 0.15
-# A layer's scale is too small if its best step spans this many, and gains this share of a value.
+# A layer's scale is too small if its best gradient step is this many scales long, and lowers an
+# objective by this share.
 _FAR, _FAR_GAIN = 8, 0.05
-# The lengths at which such a step is tried, as shares of one that would take a square to 0.
+# The lengths at which that step is tried, as shares of the one that would take a square to 0.
 _LENGTHS = (1, 1 / 4, 1 / 16, 1 / 64)
 
 
@@ -73,12 +75,12 @@ class Calibration:
         return probe if _fell(first.values, probe.values, _WHOLE_GAIN).any() else first
 
     def shifted(self, probe: Probe) -> Probe:
-        """Move each objective's last vector to an offset in its targets, if it has one."""
+        """Move the last bias that an objective depends on to its targets' offset, if any."""
         point, values = probe.point, probe.values
         for j, (value, slopes) in enumerate(zip(probe.values, probe.jacobian, strict=True)):
             effects = torch.stack([part.sum() for part in self._split(slopes * probe.point)])
             vectors = [i for i, x in enumerate(self._split(slopes)) if x.ndim < 2 and x.any()]
-            if vectors and float(effects.abs().max()) < _NUMB * value:
+            if vectors and float(effects.abs().max()) < _INSENSITIVE * value:
                 step = self._to_zero(value, slopes, vectors[-1:])
                 if not _fell(values, found := self._trial(probe, point + step), _WHOLE_GAIN)[j]:
                     continue
@@ -87,9 +89,9 @@ class Calibration:
                     point, values = point + step, found
         return probe if point is probe.point else self.probe(point, probe.factors)
 
-    def stretched(self, probe: Probe, scales: Tensor) -> Tensor:
+    def enlarged(self, probe: Probe, scales: Tensor) -> Tensor:
         """Return larger ``scales`` where an objective needs its last or first layer far larger."""
-        stretch = torch.ones_like(scales)
+        factors = torch.ones_like(scales)
         for j, (value, slopes) in enumerate(zip(probe.values, probe.jacobian, strict=True)):
             pieces = self._split(slopes)
             layers = [layer for layer in self._layers if pieces[layer[0]].any()]
@@ -104,9 +106,9 @@ class Calibration:
                 if factor > _FAR and found[best] < (1 - _FAR_GAIN) * value:
                     # Large inputs to a first layer do not call for a large bias.
                     rows = self._rows(slopes, layer if layer is layers[-1] else layer[:1], factor)
-                    stretch = stretch.maximum(rows)
+                    factors = factors.maximum(rows)
                     break
-        return scales * stretch
+        return scales * factors
 
     def _values(self, point: Tensor) -> Floats:
         member = Member(point, self._buffers)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# Adam's steps are mostly well below its learning rate.
+# Adam's steps are mostly about half of its learning rate, and Shampoo's here are all of it.
 ADAM_FACTOR = 2.0
-# Full steps from the first gradient alone would undo a trained member.
+# The training steps of a linear warm-up. Full steps along one gradient would undo a trained member.
 _WARM_UP = 5
 # Iterate t has a weight in the mean that grows like t to this power.
 _RECENCY = 5
-# More would leave nothing of what was learnt a few steps ago.
+# Limits on tuning. Higher values would overwrite the weights within a few steps.
 _HIGHEST_RATE, _MOST_DECAY = 0.4, 0.25
 # A row decays towards the origin, and so keeps what it knew, until training has moved it by this
 # share of its length. It then holds little of the origin, and decays towards 0.

@@ -18,13 +18,13 @@ from ..sets.population import Population
 
 # The trials along one set of directions, and how many of them may come no closer.
 _MOST_TRIALS, _MOST_FAILURES = 8, 2
-# Meeting some limits may cross others, which then join in.
+# Meeting some limits may break others, whose gradients are then added, up to this many times.
 _MOST_TURNS = 3
-# Where there is room, it aims inside by this share of the miss, so that falling short still does.
+# The target lies inside the limits by this share of the miss, so that a short step is feasible too.
 _OVERSHOOT = 0.15
 # The root mean square of the longest step, in the weights' scales.
 _LONGEST = 0.5
-# Keeps rows that are nearly alike from giving a leap.
+# The pseudo-inverse's cut-off. Nearly parallel gradients would otherwise give a huge step.
 _LEAST_SINGULAR_VALUE = 1e-3
 
 

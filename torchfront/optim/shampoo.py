@@ -20,10 +20,10 @@ from .hyperparameters import (
     mean_share,
 )
 
-# These forget within a short run.
+# The decay rates of the running means. They are low enough to adapt within a short run.
 _MOMENTUM, _SQUARES_MEMORY, _FACTORS_MEMORY = 0.9, 0.98, 0.92
-# A row of a matrix steps in proportion to its longest step, which fades by this factor: more
-# slowly than the momentum, or the row would never come to rest.
+# A matrix row's step is divided by the running maximum of its length, which decays by this factor.
+# That must be slower than the momentum's decay, or a row without gradient would keep moving.
 _LONGEST_MEMORY = 0.93
 # A wider side keeps only its factor's diagonal, since the rest would cost more than the model.
 _WIDEST_FACTOR = 256
@@ -33,7 +33,7 @@ _POWER = 1 / 4  # Shampoo's own.
 # The steps at which the factors take in a gradient, and at which their roots are taken anew.
 _UPDATE_PERIOD = 8
 _FIRST_REFRESHES, _REFRESH_PERIOD = (1, 8), 120
-# Above this share of the gradients' square in their mean, a row runs straight downhill.
+# A row's gradients agree if the square of their mean is above this share of their mean square.
 _STRAIGHT = 0.7
 # Its steps then double at this period, up to a limit that keeps them finite.
 _BOOST_PERIOD, _MOST_BOOST = 5, 1e6

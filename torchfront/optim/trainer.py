@@ -68,7 +68,7 @@ class Trainer:
         ):
             self._vmap_from = math.inf
         self._skips_undefined = False
-        """Set by the first batch that leaves an output undefined. On others it changes nothing."""
+        """Set once a batch has left an output NaN. From then on, each batch is tested for that."""
 
     def train(self, runs: Sequence[TrainingRun]) -> list[Trained]:
         """The runs may differ only in start, scalarization and hyperparameters."""

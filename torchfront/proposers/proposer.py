@@ -53,7 +53,7 @@ class Proposer(ABC):
     """None, or a named tuple whose class is among the ``STATES`` of ``run/checkpoint.py``."""
 
     def wants(self, work: float, share: float) -> float:
-        """Return the work that it would do if offered this much, which may be too little."""
+        """Return the work that it would do if offered this much, with any overhead."""
         return work
 
     @abstractmethod

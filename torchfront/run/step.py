@@ -27,7 +27,8 @@ from .parts import Parts
 from .state import Indicator, State
 from .validation import validated, with_training_front
 
-# Where losses fall together, the volume hides their progress. This factor on their sum counts too.
+# Where losses fall together, the hypervolume hides their progress. A step then also counts as an
+# improvement if it multiplies their weighted sum by less than this.
 _DEEPER = 0.99
 # The same for the violation, while nothing is feasible.
 _CLOSER = 0.999

@@ -13,14 +13,16 @@ from .volume import hypervolume
 
 # A reference lies this far out, so that the worst member of interest still adds volume.
 _MARGIN = 1.1
-# A range doubles if its outer half buys this share of the volume in the other objectives.
+# An objective's range doubles if the members in its outer half add this share to the hypervolume of
+# the other objectives.
 _WORTHWHILE = 0.04
-# In scales: beyond this distance of the reference, the front's own volume is lost to rounding.
+# The distances below are in units of ``scale``, which is about twice the front's range.
+# With a reference point farther out than this, the front's own volume would be lost to rounding.
 _FARTHEST = 1000
-# In scales, which are twice the front's range: a reference just beyond the front.
+# A reference point this far from the ideal point lies just beyond the front.
 _CLOSE = 0.6
-# In scales: the lead that makes a far point a new part of the front rather than a useless end. With
-# two objectives every far point is an end, so it needs more.
+# A point beyond the reach starts a new part of the front if it beats every member by this much in
+# some objective. With two objectives every such point is an extreme, so it must lead by more.
 _NOVEL, _NOVEL_OF_TWO = 0.05, 0.25
 
 
@@ -41,7 +43,7 @@ class Normalization:
     scale: Floats
     """The units in which objectives are compared: twice the front's range or its progress."""
     goal: Floats | None = None
-    """A user's reference that guides only the cap, while the search goes by an estimate."""
+    """The user's ``reference``, where only the cap follows it and ``nadir`` is an estimate."""
 
     @classmethod
     def start(
@@ -58,7 +60,7 @@ class Normalization:
 
     @property
     def reach(self) -> Floats:
-        """How far new members may lie: past an estimate too, as evidence that it is too tight."""
+        """The worst values of a new member. One beyond an estimate shows that it is too tight."""
         return self.reference if self.given else self.reference + self.width
 
     @property
@@ -81,7 +83,7 @@ class Normalization:
         return hypervolume((values - self.ideal) / self.width, ones, ones, rough=True)
 
     def widened(self, finds: Floats, front: Floats) -> "Normalization":
-        """Take in the finds beyond reach that no member of the ``front`` comes close to.
+        """Widen the ranges to the ``finds`` beyond the reach that no member comes close to.
 
         A payoff table misses most of a range that starts flat, and doubling would take too long.
         """
@@ -93,11 +95,11 @@ class Normalization:
         return self._holding(far).fitted(np.concatenate([front, far]))
 
     def around(self, front: Floats) -> "Normalization":
-        """Take in the whole ``front``, however little its ends buy."""
+        """Widen the ranges to the whole ``front``, however little volume its ends add."""
         return self if self.given else self._holding(front[proper(front, self.width)])
 
     def towards(self, goal: Floats) -> "Normalization":
-        """Take in a user's reference, without ending the search there.
+        """Widen the ranges to a user's reference, but let the search go beyond it.
 
         Where local fronts abound, the way to a better one leads far outside any sensible reference.
         """
@@ -135,10 +137,10 @@ class Normalization:
         return replace(self, ideal=ideal, reference=reference, scale=scale)
 
     def _grown(self, values: Floats, ideal: Floats) -> Floats:
-        """Double the range of each objective whose outer half holds a worthwhile trade.
+        """Double the range of each objective whose outer half adds volume in the other objectives.
 
-        What it buys is volume in the other objectives. A little is enough if it is more than the
-        quarter before bought: a concave front starts flat, while a useless end flattens out.
+        A small addition is enough if it exceeds that of the quarter before. The slope then grows,
+        as on a concave front, whereas towards a useless extreme it shrinks.
         """
         nadir, ones = self.nadir.copy(), np.ones(len(ideal) - 1)
         for j, position in enumerate(((values - ideal) / (self.nadir - ideal)).T):

@@ -78,26 +78,16 @@ class ExactSearch(Search):
         self, problem: CountedProblem, iteration: Iteration, trainer: Trainer | None
     ) -> None:
         """With a ``trainer``, the payoff table is made by minibatch runs."""
-        settings, saved = iteration.settings, iteration.saved
+        settings = iteration.settings
         self._problem, self._kinds, self.elitist = problem, settings.kinds, bool(settings.kinds)
         # Where local fronts abound, the way to a better one leads far outside the present ranges.
         self._widens = problem.is_bounded_function and bool(self._kinds)
-        self._complete, normalization = saved.complete, saved.normalization
-        found: list[Population] = []
-        # The steepest steps take the variables as they come, and so does the table beside them.
-        has_units = bool(self._kinds) or settings.curved
-        solver = solver_for(
-            problem if has_units else replace(problem, box=replace(problem.box, has_units=False))
-        )
-        affordable = ranges.is_affordable(solver, problem.budget, len(problem.names))
-        if trainer and not saved.complete:
-            tested = StochasticSearch(trainer, iteration._replace(users=()))
-            self.tabulated, self._complete = tested.tabulated, tested.state.complete
-            normalization = tested.normalization.fitted(iteration.front.values)
-        elif normalization is None or (affordable and not saved.complete):
-            self.tabulated, (normalization, found) = True, self._tabulate(solver, iteration)
-            unneeded = not self._kinds and iteration.reference is not None
-            self._complete = unneeded or (affordable and not problem.budget.exhausted)
+        # Steepest steps ignore the variables' units, and so does a payoff table beside them alone.
+        box = replace(problem.box, has_units=bool(self._kinds) or settings.curved)
+        solver = solver_for(problem if box.has_units else replace(problem, box=box))
+        self._saved, found = self._with_ranges(iteration, solver, trainer)
+        saved, normalization = self._saved, self._saved.normalization
+        assert normalization is not None
 
         descent = saved.part(WeightedSumState)
         self._weighted_sum = WeightedSum(problem, iteration.history.nadir, descent)
@@ -112,26 +102,40 @@ class ExactSearch(Search):
 
     @property
     def state(self) -> SearchState:
-        parts = (self._local.state, self._weighted_sum.state)
-        return SearchState(self.normalization, self._complete, tuple(filter(None, parts)))
+        own = filter(None, (self._local.state, self._weighted_sum.state))
+        others = (x for x in self._saved.parts if not isinstance(x, WarmStart | WeightedSumState))
+        parts = (*own, *(() if self._saved.complete else others))
+        return SearchState(self.normalization, self._saved.complete, parts)
 
     def score(self, members: list[Member], front: Population, refit: bool) -> Population:
         points = torch.stack([point for point, _ in members])
         return Projection(self._problem).scored(points, front)
 
-    def _tabulate(
-        self, solver: LocalSolver, iteration: Iteration
-    ) -> tuple[Normalization, list[Population]]:
-        front, reference = iteration.front, iteration.reference
+    def _with_ranges(
+        self, iteration: Iteration, solver: LocalSolver, trainer: Trainer | None
+    ) -> tuple[SearchState, list[Population]]:
+        """Make the payoff table if it is due. Return the state after that, and the points found."""
+        saved, reference, budget = iteration.saved, iteration.reference, self._problem.budget
+        affordable = ranges.is_affordable(solver, budget, len(self._problem.names))
+        if trainer and not saved.complete:
+            tested = StochasticSearch(trainer, iteration._replace(users=()))
+            normalization = tested.normalization.fitted(iteration.front.values)
+            self.tabulated = tested.tabulated
+            return tested.state._replace(normalization=normalization), []
+        if saved.normalization and (saved.complete or not affordable):
+            return saved, []
+
+        self.tabulated, front, complete = True, iteration.front, True
         table, found = PayoffTable(front.values), []
         if self._kinds or reference is None:
-            seed = int(iteration.rng.integers(2**31))
-            found = ranges.fill(table, solver, self._problem.budget, front, seed)
+            found = ranges.fill(table, solver, budget, front, int(iteration.rng.integers(2**31)))
+            complete = affordable and not budget.exhausted
         normalization = table.normalization(None if self._widens else reference)
         if self._widens and reference is not None:
             normalization = normalization.towards(reference)
         found = [_within_reach(x, front.values, normalization) for x in found if self._kinds]
-        return normalization.fitted(front.merge(*found).values), found
+        normalization = normalization.fitted(front.merge(*found).values)
+        return SearchState(normalization, complete, saved.parts), found
 
     def _ours(self) -> list[Proposer]:
         problem, proposers = self._problem, list[Proposer]([self._local])

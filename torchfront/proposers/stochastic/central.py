@@ -75,8 +75,8 @@ class CentralRun(Proposer):
         self._dispatcher, self.state, self._tunes, self._margin = dispatcher, state, tunes, margin
 
     def wants(self, work: float, share: float) -> float:
-        costs = self._dispatcher.costs
-        return max(work, self._copies(share) * costs.of_run(max(_SHORTEST, costs.interval)))
+        costs, copies = self._dispatcher.costs, self._copies(share)
+        return copies * costs.of_run(max(work / copies, _SHORTEST, costs.interval))
 
     def plan(
         self, merit: Scalarization, steps: float, context: Context, rate: float = 1.0

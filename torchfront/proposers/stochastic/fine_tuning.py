@@ -64,16 +64,18 @@ class FineTuning(Proposer):
         self._powers = _ON_NEW_ROWS if may_overfit else _ON_TRAINING_ROWS
         self.state = state or FineTuningState(np.full(self._m + 1, np.inf))
         steps = _FIRST_VISIT * _SHORTEST if np.isinf(self.state.gains[:-1]).any() else _SHORTEST
-        self._least = dispatcher.costs.of_run(max(steps, dispatcher.costs.interval))
+        self._shortest = max(steps, dispatcher.costs.interval)
 
     def wants(self, work: float, share: float) -> float:
         costs = self._dispatcher.costs
-        work = max(work, _WANTED * costs.of_run(max(_SHORTEST, costs.interval)))
-        return max(work, math.prod(self._size(work)) * self._least)
+        steps = max(work, _WANTED * max(_SHORTEST, costs.interval))
+        count = math.prod(self._size(steps / self._shortest))
+        return count * costs.of_run(max(steps / count, self._shortest))
 
     def __call__(self, context: Context) -> Iterator[Population]:
-        (batches, size), normalization = self._size(context.allotment.work), context.normalization
-        steps = self._dispatcher.costs.steps_within(context.allotment.work / batches / size)
+        costs, work = self._dispatcher.costs, context.allotment.work
+        batches, size = self._size(work / costs.of_run(self._shortest))
+        steps, normalization = costs.steps_within(work / batches / size), context.normalization
         # An estimated range is short if the payoff table's runs were, so ends may go well beyond.
         far = normalization.reach + (0 if normalization.given else normalization.width)
         wide = context._replace(normalization=replace(normalization, reference=far))
@@ -95,12 +97,9 @@ class FineTuning(Proposer):
             self.state = FineTuningState(gains)
             yield Population.join(found)
 
-    def _size(self, work: float) -> tuple[int, int]:
-        """Return the number of batches of runs, and how many train together in each."""
-        count, ranks = (
-            round(np.clip(work / self._least, _FEWEST, _MOST)),
-            self._dispatcher.problem.ranks,
-        )
+    def _size(self, runs: float) -> tuple[int, int]:
+        """Return the number of batches for about so many ``runs``, and how many are in each."""
+        count, ranks = round(np.clip(runs, _FEWEST, _MOST)), self._dispatcher.problem.ranks
         # Of the m ends and a gap, a batch leaves out at least the target that promises least.
         size = min(self._dispatcher.costs.together, self._m, count)
         size = ranks.size * math.ceil(size / ranks.size)

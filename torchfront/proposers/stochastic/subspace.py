@@ -25,7 +25,8 @@ from .dispatch import Dispatcher
 
 # What one iteration may cost for each member, and how many members may come of each.
 _EVALUATIONS, _OFFSPRING = 8, 2
-# Of the first step. The coordinates are in the members' own spread, so a shorter one moves nothing.
+# A line search gives up at this share of its first step. The coordinates' unit is the members' own
+# spread, so a shorter step would hardly change a member.
 _SMALLEST_STEP = 0.02
 # Further iterations in one subspace mostly fit its sample.
 _MOST_ITERATIONS = 3
