@@ -24,7 +24,7 @@ CHECKS = [
     (holdout, "_table", "Rows"),
     (holdout, "choose_held_out", "Rows"),
     (first_state, "_warn_of_absent_rows", "Rows"),
-    (backend_choice, "keeps_tensors", "Values"),
+    (backend_choice, "doubt_about_vmap", "Values"),
     (audit.Audit, "__call__", "Values"),
 ]
 ALARMS = [(order.Order, "survives_cuts"), (audit, "rescored")]

@@ -43,6 +43,15 @@ class Objectives(nn.Module):
     def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
         return self.model.load_state_dict(*args, **kwargs)
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        """A module that holds this one goes on to our children, so give them their own keys."""
+        ours = {key: state.pop(key) for key in list(state) if key.startswith(prefix)}
+        state.update({f"{prefix}model.{key.removeprefix(prefix)}": ours[key] for key in ours})
+        if isinstance(self.fn, nn.Module):  # The loss stays as it is, but for what it shares.
+            shared = {id(x): key for key, x in self.model.state_dict(keep_vars=True).items()}
+            for key, x in self.fn.state_dict(prefix=f"{prefix}fn.", keep_vars=True).items():
+                state[key] = ours.get(prefix + shared[id(x)], x) if id(x) in shared else x
+
 
 Output = Tensor | list[Tensor]
 """The objectives at one point: a vector ``[m]``, or m scalars whose graphs stay apart."""

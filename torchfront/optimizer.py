@@ -257,7 +257,7 @@ class FPD:
                         saved_at = self._checkpoint(checkpoint)
                     reason = self._verdict(report, callback, limits)
             with without_autocast():
-                self._keep_true(thorough=True)
+                self._keep_true(thorough=True, after_user=after_user)
         finally:
             self._stop_reason = reason or StopReason.INTERRUPTED
             self._finish(checkpoint)
@@ -300,11 +300,17 @@ class FPD:
     @relaying()
     def _advance(self, after_user: bool) -> StepReport:
         """Make a step. If the user's code ran since the last, the objectives may have changed."""
-        if (due := self._audit.is_due(self._state)) or (after_user and self._state.step):
-            self._keep_true(thorough=due)
+        # Training calls may warm up a weight on purpose, and the paper's steps get no further call.
+        watched = bool(self._settings.kinds) and not self._parts.stochastic
+        if (due := self._audit.is_due(self._state)) or (
+            after_user and (self._state.step or watched)
+        ):
+            self._keep_true(due, after_user)
         with self._users.transaction():
             state, report = self._step(self._state)
             self._flat.check(self._parts, state)
+            if watched:
+                self._audit.warn_if_changed(self._parts, self._state)
         self._state = state
         if self._log:
             self._log.log(report, state, self._parts.meter(state.early_stopping))
@@ -313,8 +319,8 @@ class FPD:
             warn(lost)
         return report
 
-    def _keep_true(self, thorough: bool) -> None:
-        parts, state = self._audit(self._parts, self._state, thorough)
+    def _keep_true(self, thorough: bool, after_user: bool) -> None:
+        parts, state = self._audit(self._parts, self._state, thorough, after_user)
         if parts is not self._parts:
             self._step = Step(parts, self._settings, self._reference)
         if state is not self._state:

@@ -4,7 +4,7 @@ from torch import nn
 
 from tests.cases import regression
 from torchfront import FPD_NMT, Objectives
-from torchfront.evaluation import chunks
+from torchfront.evaluation import scoring
 from torchfront.setup import order
 
 ROWS = 600
@@ -20,8 +20,8 @@ SECOND_OUTPUTS = {
 
 @pytest.fixture(autouse=True)
 def little_memory(monkeypatch, short_steps):
-    monkeypatch.setattr(chunks, "_MOST_WORK", 2000)
-    monkeypatch.setattr(chunks, "_CHUNK_WORK", 1000)
+    monkeypatch.setattr(scoring, "_MOST_UNCUT", 2000)
+    monkeypatch.setattr(scoring, "_CHUNK_WORK", 1000)
     monkeypatch.setattr(order, "_TRIAL_WORK", 1000)
 
 

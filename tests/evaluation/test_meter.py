@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.cases import assert_same_bits, bowls
 from torchfront import FPD_NMT, Front, Objectives
-from torchfront.evaluation import batching, meter
+from torchfront.evaluation import regrouping
 
 pytestmark = pytest.mark.usefixtures("short_steps")
 ROLES = {"metrics": ["accuracy", "f1", "auc"], "maximize": ["accuracy", "auc"], "max_points": 6}
@@ -72,8 +72,8 @@ def test_metrics_are_those_of_all_rows_that_judge_a_member_and_do_not_steer(form
 def test_on_a_loader_too_large_for_one_call_a_partial_is_exact_and_the_rest_warn(
     model, monkeypatch
 ):
-    monkeypatch.setattr(meter, "MOST_WORK", 0)
-    monkeypatch.setattr(batching, "_TRIAL_WORK", 0)
+    monkeypatch.setattr(regrouping, "MOST_WORK", 0)
+    monkeypatch.setattr(regrouping, "TRIAL_WORK", 0)
     with pytest.warns(UserWarning, match=r"\['f1'\] are no means over rows.*functools.partial"):
         front = FPD_NMT(model, data=batches(rows(0)), **ROLES).run(max_evals=20)
     assert_true(front, rows(0), ["accuracy", "auc"])
@@ -85,8 +85,8 @@ def test_a_partial_may_take_some_of_the_rows_and_constants(monkeypatch):
         metric = partial(f1_score, y[kept], net(x)[kept, 0] > 0, labels=labels, average="macro")
         return losses(net, x, y) | {"f1": metric}
 
-    monkeypatch.setattr(meter, "MOST_WORK", 0)
-    monkeypatch.setattr(batching, "_TRIAL_WORK", 0)
+    monkeypatch.setattr(regrouping, "MOST_WORK", 0)
+    monkeypatch.setattr(regrouping, "TRIAL_WORK", 0)
     model = Objectives(nn.Linear(3, 1), masked)
     front = FPD_NMT(model, data=batches(rows(0)), metrics="f1").front
     assert front.metrics["f1"].item() == pytest.approx(model(*rows(0))["f1"]())

@@ -21,12 +21,9 @@ ROWS = TensorDataset(torch.arange(100))
 LOADERS = {
     "in order": lambda: DataLoader(ROWS, 16),
     "shuffled": lambda: DataLoader(ROWS, 16, shuffle=True),
-    "dropping": lambda: DataLoader(ROWS, 16, shuffle=True, drop_last=True),
-    "batch sampler": lambda: DataLoader(ROWS, batch_sampler=np.array_split(np.arange(100), 7)),
     "whole batches": lambda: DataLoader(
         ROWS, None, sampler=BatchSampler(RandomSampler(ROWS), 16, False)
     ),
-    "index tensors": lambda: DataLoader(ROWS, None, sampler=torch.randperm(100).split(16)),
 }
 
 
@@ -53,6 +50,105 @@ def test_a_loader_is_split_like_its_tensors_and_left_as_it_was(kind):
     assert (sorted(rows_of(parts[0])), rows_of(parts[1])) == (train, held)
     assert max(len(batch[0]) for part in parts for batch in part) <= 16
     assert all(vars(loader)[name] is value for name, value in before.items())
+
+
+def batches_of(loader):
+    return [batch[0].tolist() for batch in loader]
+
+
+@pytest.mark.parametrize(
+    "loader",
+    [
+        DataLoader(ROWS, batch_sampler=np.array_split(np.arange(100), 14)),
+        DataLoader(ROWS, None, sampler=torch.arange(100).flip(0).split(8)),
+    ],
+)
+def test_a_samplers_batches_are_held_out_whole(loader):
+    train, held = map(batches_of, hold_out(loader, 0.2, seed=3))
+    assert sorted(train + held) == sorted(batches_of(loader))
+    assert abs(sum(map(len, held)) - 20) <= 4
+
+
+class Buckets:
+    """New batches in every epoch, each of even or of odd rows."""
+
+    def __iter__(self):
+        for parity in (0, 1):
+            yield from (2 * torch.randperm(50) + parity).view(5, 10).tolist()
+
+
+def test_no_rows_meet_that_a_batch_sampler_keeps_apart():
+    train, held = map(batches_of, hold_out(DataLoader(ROWS, batch_sampler=Buckets()), 0.2, seed=0))
+    assert all(len({row % 2 for row in batch}) == 1 for batch in train + held)
+    assert sorted(row for batch in train + held for row in batch) == list(range(100))
+    assert sum(map(len, held)) == 20
+
+
+class Pairs:
+    """New batches in every epoch, in which rows 2i and 2i + 1 stay side by side."""
+
+    def __iter__(self):
+        yield from torch.arange(200).view(-1, 2)[torch.randperm(100)].view(-1, 40).tolist()
+
+
+class PairedRows:
+    def __iter__(self):
+        return (row for batch in Pairs() for row in batch)
+
+
+@pytest.mark.parametrize("collate", [None, torch.stack])
+@pytest.mark.parametrize(
+    "options", [{"batch_sampler": Pairs()}, {"sampler": PairedRows(), "batch_size": 40}]
+)
+def test_pairs_that_a_hold_out_would_part_are_refused(options, collate):
+    def losses(net, x):
+        return (net(x[0:-1:2]) - net(x[1::2])).square().mean(), (net(x) - 1).square().mean()
+
+    x = torch.randn(100, 3).repeat_interleave(2, 0) + 0.1 * torch.randn(200, 3)
+    loader = DataLoader(x, collate_fn=collate, **options)
+    with pytest.raises(ValueError, match=r"no rows can be held out.*as validation="):
+        FPD_NMT(Objectives(nn.Linear(3, 1), losses), data=loader, early_stopping=True)
+
+
+@pytest.mark.parametrize(("share", "expected"), [(0.2, [16]), (0.3, [16, 16]), (0.05, [5])])
+def test_with_drop_last_the_nearest_number_of_full_batches_is_held_out(share, expected):
+    parts = hold_out(DataLoader(ROWS, 16, shuffle=True, drop_last=True), share, seed=0)
+    train, held = (list(map(len, batches_of(part))) for part in parts)
+    assert (held, train) == (expected, [16] * ((100 - sum(expected)) // 16))
+
+
+def test_a_model_of_one_batch_size_is_told_of_a_share_that_fills_no_batch():
+    objectives = Objectives(nn.Linear(3, 2), lambda net, x: net(x.view(16, 3)).square().mean(0))
+    loader = DataLoader(torch.randn(100, 3), 16, shuffle=True, drop_last=True)
+    assert len(FPD_NMT(objectives, data=loader, validation=0.3).validation_front) == 1
+    with pytest.raises(ValueError, match=r"fail on a part of them.*as validation="):
+        FPD_NMT(objectives, data=loader, validation=0.05)
+
+
+class OpensLazily(Dataset):
+    opened = False
+
+    def __len__(self):
+        return 60
+
+    def __getitem__(self, i):
+        self.opened = True
+        return torch.full((3,), i % 45 / 7)
+
+
+def test_a_data_set_with_workers_is_read_only_in_them():
+    loader = DataLoader(OpensLazily(), 20, shuffle=True, num_workers=1, collate_fn=torch.stack)
+    objectives = Objectives(nn.Linear(3, 2), lambda net, x: net(x).square().mean(0).sqrt())
+    FPD_NMT(objectives, data=loader, validation=0.4)
+    assert not loader.dataset.opened
+    train, held = (set(torch.cat(list(x))[:, 0].tolist()) for x in hold_out(loader, 0.4, seed=0))
+    assert not train & held
+
+
+@pytest.mark.parametrize("values", [2, 5, 30])
+def test_the_share_holds_however_many_columns_look_like_labels(values):
+    data = (torch.randint(values, (200, 20)),)
+    assert [len(part[0]) for part in hold_out(data, 0.1, seed=0)] == [180, 20]
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.cases import bowls, regression
 from torchfront import FPD_NMT, Objectives
-from torchfront.evaluation import batching
+from torchfront.evaluation import regrouping
 
 pytestmark = pytest.mark.usefixtures("short_steps")
 
@@ -159,7 +159,7 @@ BENT = {
 @pytest.mark.parametrize("early", [False, True])
 def test_what_only_starts_as_a_mean_is_measured_on_all_rows(name, few_rows, early, monkeypatch):
     if not few_rows:
-        monkeypatch.setattr(batching, "_TRIAL_WORK", 500)
+        monkeypatch.setattr(regrouping, "TRIAL_WORK", 500)
     x = torch.randn(128, 3)
     data = x, 4 + x[:, :1] + torch.randn(128, 1)
     source = DataLoader(TensorDataset(*data), 16, shuffle=True)

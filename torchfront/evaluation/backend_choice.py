@@ -1,29 +1,36 @@
-"""A first look at the objectives: which backend suits them?"""
+"""Whether many points, or many training runs, may share one call of the objectives."""
 
 import warnings
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import from_host
+from ..base.arrays import to_host
+from ..base.attempts import runs
 from ..base.box import Box
 from ..base.capacity import width
 from ..base.precision import user_autocasts
 from ..base.warn import warn
 from ..loading.batch import Batch
 from ..models.backends import Backend, Batched, Measures, Vectorized
-from ..models.ensemble import Ensemble
+from ..models.ensemble import ProbedEnsemble
 from ..models.function import Function
-from ..models.state import keeps_tensors
+from ..models.state import doubt_about_vmap
+from ..sets.member import Member
+from .probe import Reading, Verdict, probe
 
 # Work is counted in the elements that one evaluation saves for its backward pass. It is the same
 # on every run, which a timing would not be. Below the limit, call overhead outweighs arithmetic.
 VMAP_WORK = 100_000
 _CHUNK_WORK, LIGHT_WORK = 2**21, 2**11
+# In half precision vmap rounds otherwise, and by more than this.
+_TOLERANCE = 1e-5
+# Probes lie this share of a point's size away from it, or closer if the objectives fail there.
+_DISTANCES = (0.1, 0.001)
 
 
 class Choice(NamedTuple):
@@ -32,6 +39,8 @@ class Choice(NamedTuple):
     """Of one evaluation."""
     light: bool = False
     """Whether this is a function of x whose time goes into the call rather than its arithmetic."""
+    values_only: bool = False
+    """Whether the backend is never asked for gradients."""
 
     @property
     def cheap(self) -> bool:
@@ -50,10 +59,14 @@ def work_of(function: Function, point: Tensor, batch: Batch) -> int:
         saved.append(0 if tensor.is_nested else tensor.numel())
         return tensor.detach()
 
-    try:
-        with function.open(), torch.autograd.graph.saved_tensors_hooks(count, lambda x: x):
+    def call() -> None:
+        with function.open():
             function.loop.values(point[None], batch)
-    except RuntimeError:  # torch.func transforms inside forward refuse these hooks.
+
+    with torch.autograd.graph.saved_tensors_hooks(count, lambda x: x):
+        counted = runs(call)
+    if not counted:  # torch.func transforms inside forward refuse these hooks.
+        call()
         saved.append(VMAP_WORK)
     return sum(saved)
 
@@ -66,128 +79,106 @@ def choose_backend(
     evaluator: str,
     values_only: bool = False,
 ) -> Choice:
-    """Return the backend for the ``evaluator`` setting: that of the first rule which holds.
-
-    The loop runs first, so an error in the user's code reaches them as it is.
-    """
-    loop, sample, auto = function.loop, function.outputs.sample, evaluator == "auto"
-    with function.open():
-        expected = loop.values(point[None], batch)[0, sample.tolist()]
-    work, of_x = work_of(function, point, batch), function.layout is None
+    """Return the backend for the ``evaluator`` setting: that of the first rule which holds."""
+    loop, auto, of_x = function.loop, evaluator == "auto", function.layout is None
+    work = work_of(function, point, batch)
     heavy, light = work > VMAP_WORK * width(point.device), of_x and work <= LIGHT_WORK
     chunk = max(2, _CHUNK_WORK * width(point.device) // work)
-    vectorized = Vectorized(function, chunk)
-
-    def call() -> None:
-        with function.open():
-            loop.values(point[None], batch)
-
-    stateful = auto and not heavy and keeps_tensors(call)
+    vectorized = Vectorized(function, chunk, loop)
 
     @cache
-    def vmap_refusal(values_only: bool) -> str:
+    def vmap_holds(values_only: bool) -> Verdict:
+        doubt = auto and doubt_about_vmap(function.open(), partial(loop.values, point[None], batch))
         if auto and user_autocasts() and not of_x:
-            return "it ignores autocast"
-        if stateful:
-            return "they keep tensors from call to call"
-        return _refusal(vectorized, point, batch, expected, values_only)
+            return Verdict("it ignores autocast")
+        return (
+            Verdict(doubt)
+            if doubt
+            else holds(vectorized, function, [point], batch, box, values_only)
+        )
 
     if evaluator == "compile":
         function.compile()
-    with function.open(columns=sample):
-        if evaluator == "compile":
+        with function.open(columns=function.outputs.sample):
             (loop.values if values_only else loop.jacobians)(point[None], batch)
-        if evaluator in ("loop", "compile") or (auto and heavy):
-            return Choice(loop, work, light)
-        # Batches cost a second look at each member, which only a light function makes up for.
-        pays = auto and of_x and (light or vmap_refusal(values_only))
-        if (pays or evaluator == "batched") and not values_only:
-            single = loop if vmap_refusal(light) else vectorized
-            if not (reason := _batch_refusal(function, point, batch, box)):
-                return Choice(Batched(function, chunk, single), work, light)
-            if evaluator == "batched":
-                raise ValueError(f"evaluator='batched' cannot be used: {reason}")
-        if not (reason := vmap_refusal(values_only)):
-            return Choice(vectorized, work, light)
+    if evaluator in ("loop", "compile") or (auto and heavy):
+        return Choice(loop, work, light)
+    # Batches cost a second look at each member, which only a light function makes up for.
+    pays = auto and of_x and (light or not vmap_holds(values_only))
+    if (pays or evaluator == "batched") and not values_only:
+        batched = Batched(function, chunk, vectorized if vmap_holds(False) else loop)
+        if verdict := holds(batched, function, [point], batch, box):
+            return Choice(batched, work, light)
+        if evaluator == "batched":
+            advice = "" if verdict.error else " from those of a point alone"
+            advice += advice and "; look for a reduction that lacks dim=-1"
+            raise ValueError(f"evaluator='batched' cannot be used: {verdict.reason}{advice}")
+    if verdict := vmap_holds(values_only):
+        return Choice(vectorized, work, light, values_only)
     if evaluator == "vmap":
-        warn(f"vmap cannot run these objectives, using the loop: {reason}")
+        warn(f"vmap cannot run these objectives, using the loop: {verdict.reason}")
     return Choice(loop, work, light)
 
 
-def trains_under_vmap(function: Function, point: Tensor, batch: Batch) -> bool:
-    """Whether several members can take a training step in one call, each with its own noise."""
+def holds(
+    backend: Vectorized,
+    function: Function,
+    near: Sequence[Tensor],
+    batch: Batch,
+    box: Box,
+    values_only: bool = False,
+) -> Verdict:
+    """Probe a backend ``near`` some points. At them, zeros may hide a fault, or kinks feign one."""
+    # With as many points as variables or outputs, a wrong axis would fit.
+    sizes = {len(near[0]), len(function.names), *function.outputs.constraints.sizes}
+    count = min(set(range(max(len(near), 2), 100)) - (sizes if type(backend) is Batched else set()))
+    bare = type(backend)(function, count, fallback=None)
 
-    def step(vectorized: bool) -> None:
-        weights = [torch.stack([x, x]) for x in function.split(point)]
-        with function.open(noise=1, training=True):
-            ensemble = Ensemble(function, weights, [{}, {}], vectorized)
-            ensemble.gradients(batch.copy(), torch.ones_like)
+    def read(points: Tensor, path: Backend, gradients: bool) -> Reading:
+        with function.open(columns=function.outputs.sample):
+            if not gradients:
+                return Reading(to_host(path.values(points, batch)))
+            values, jacobians = path.differentiated(points, batch)
+        return Reading(to_host(values), jacobians)
 
-    if function.host_noise or user_autocasts() or keeps_tensors(lambda: step(False)):
-        return False
-    return not _failure(lambda: step(True))
-
-
-def _batch_refusal(function: Function, point: Tensor, batch: Batch, box: Box) -> str:
-    """Say why a batch of points does not reproduce the loop, or return an empty string."""
-    # With as many rows as variables or objectives, a wrong axis would fit.
-    count = min(
-        set(range(2, 100)) - {len(point), len(function.names), *function.outputs.constraints.sizes}
-    )
-    points = torch.stack([point, *(box.nearby(point, share=0.1 / i) for i in range(1, count))])
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            function.on_rows(points.clone(), batch)
-            loop = function.loop
-            found = _probe(Batched(function, count, loop), points, batch)
-            expected = _probe(loop, points, batch)
-    except Exception as error:
-        return f"{type(error).__name__}: {error}"
-    if all(map(agree, found, expected)):
-        return ""
-    return (
-        "the objectives give other values or gradients for a point in a batch than for that point "
-        "alone; look for a reduction that lacks dim=-1"
-    )
+    for share in _DISTANCES:
+        points = [box.nearby(near[i % len(near)], share / (-2) ** i) for i in range(count)]
+        at = partial(read, torch.stack(points))
+        ways = [partial(at, bare, gradients) for gradients in {False, not values_only}]
+        if (verdict := _quietly(partial(at, function.loop, not values_only), ways)).known:
+            break
+    return verdict
 
 
-def agree(found: Tensor, expected: Tensor, least_sizes: Tensor | float = 0.0) -> bool:
-    """Compare two tables ``[N, k]`` up to the rounding by which kernels differ."""
-    tolerance = torch.finfo(found.dtype).eps ** 0.6
-    sizes = expected.nan_to_num(0, 0, 0).abs().amax(0)
-    close = (found - expected).abs() <= tolerance * (sizes + least_sizes)
-    return bool((close | ~(found.isfinite() | expected.isfinite())).all())
+def lockstep_holds(
+    function: Function, members: Sequence[Member], batch: Batch, box: Box
+) -> Verdict:
+    """Probe a training step of two runs in one call under vmap, near these ``members``."""
+    pair = members[0], members[-1]
+    points = [box.nearby(one.point, share) for one, share in zip(pair, (0.1, -0.05), strict=True)]
+
+    def read(vectorized: bool) -> Reading:
+        def weigh(found: Tensor) -> Tensor:
+            values.append(to_host(found))
+            return (1 / found.abs().amax(0)).nan_to_num(1, 1).expand_as(found)
+
+        values: list[np.ndarray] = []
+        weights = [torch.stack(same) for same in zip(*map(function.split, points), strict=True)]
+        with function.open(training=True):
+            ensemble = ProbedEnsemble(function, weights, [x.buffers for x in pair], vectorized)
+            pieces = ensemble.gradients(batch.copy(), weigh)
+        return Reading(values[0], torch.cat([x.reshape(2, 1, -1) for x in pieces], 2))
+
+    if function.host_noise or user_autocasts():
+        return Verdict("it would give all runs the same random numbers, or ignore autocast")
+    step = partial(function.loop.values, members[0].point[None], batch.copy())
+    doubt = doubt_about_vmap(function.open(training=True), step)
+    return Verdict(doubt) if doubt else _quietly(partial(read, False), [partial(read, True)])
 
 
-def _probe(backend: Backend, points: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-    values, gradients = backend.gradients(points, batch, lambda found, _: np.ones_like(found))
-    return from_host(values, points), gradients.mT
-
-
-def _refusal(
-    vectorized: Vectorized, point: Tensor, batch: Batch, expected: Tensor, values_only: bool
-) -> str:
-    """Say why vmap does not reproduce the loop, or return an empty string if it does."""
-    pair, values = point.expand(2, -1), []
-
-    def trial() -> None:
-        values.append(vectorized.values(pair, batch)[0])
-        if not values_only:
-            vectorized.jacobians(pair, batch)
-
-    if reason := _failure(trial):
-        return reason
-    # In half precision vmap rounds otherwise, and by more than this.
-    same = torch.allclose(values[0], expected, rtol=1e-5, atol=1e-6, equal_nan=True)
-    return "" if same else "its values differ from the loop's"
-
-
-def _failure(trial: Callable[[], None]) -> str:
-    """Return what goes wrong in a ``trial`` of vmap, or an empty string."""
-    try:
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            trial()
-    except Exception as error:
-        return f"{type(error).__name__}: {error}"
+def _quietly(plain: Callable[[], Reading], shortcuts: list[partial[Reading]]) -> Verdict:
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        verdict = probe(plain, shortcuts, tolerance=_TOLERANCE)
     # An operator without a batching rule only warns, and is slower than the loop.
-    return next((str(x.message) for x in caught if "performance drop" in str(x.message)), "")
+    slow = [str(x.message) for x in caught if "performance drop" in str(x.message)]
+    return verdict._replace(reason=slow[0]) if verdict and slow else verdict

@@ -18,15 +18,16 @@ from ..models.layout import Layout
 from ..models.outputs import Outputs
 from ..models.state import Attributes
 from ..sets.member import Member
-from .batching import differ, draws_noise, no_mean_at, resettled, settle_scoring
-from .chunks import settle_chunks
 from .meter import Meter
+from .probe import differ
 from .problem import CountedProblem
+from .scoring import doubted_at, draws_noise, resettled, settle_chunks, settle_scoring
 
 UNREPEATABLE = (
     "two evaluations of one point differ, so members' values cannot be compared: the objectives "
     "keep state between calls, such as a counter or a metric that is never reset, or there are "
-    "private generators in the model or the data, which torchfront cannot seed"
+    "private generators in the model or the data, which torchfront cannot seed; to redraw points "
+    "during training, pass resample="
 )
 
 
@@ -136,7 +137,7 @@ class _Attempt:
             data.role = data.role if _same(again, self._stored) else "evaluate"
         rows = self._rows([*members, first], data)
         rows, steady = rows[:-1], _same(*to_host(rows[[0, -1]]))
-        if steady and (i := no_mean_at(function, data, members, to_host(rows))) is not None:
+        if steady and (i := doubted_at(function, data, members, to_host(rows), True)) is not None:
             rows = self._rows(members, resettled(function, data, members[i]))
         return rows, steady
 

@@ -3,9 +3,7 @@
 import hashlib
 import numbers
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,6 +11,8 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import Floats, as_numpy
+from ..base.attempts import attempt, describe, runs
+from ..base.precision import HALF
 from ..base.trees import map_plain
 from ..base.warn import warn
 from ..loading.batch import Batch
@@ -21,10 +21,10 @@ from ..loading.data import Data
 from ..models.function import Function
 from ..sets.member import Member
 from ..sets.population import Population
+from . import regrouping
 from .backend_choice import work_of
-from .batching import MOST_WORK, differ, halves
-
-_TRIAL_BATCHES = 3
+from .probe import Reading, differ
+from .regrouping import Room, are_means, survives_shuffle
 
 
 class Meter:
@@ -56,7 +56,7 @@ class Meter:
         if self._whole is None:
             self._whole = self._at_once(members[0])
         # The first goes twice, to show a metric that remembers earlier calls.
-        found = self._collect([*members, members[0]], self._whole or self._data.batches())
+        found = self._collect([*members, members[0]], self._whole or self._apart())
         table = np.array([self._values(*one, strict) for one in found])
         self._warn(
             differ(table[0], table[-1]),
@@ -64,30 +64,48 @@ class Meter:
             "reset does that, so use its functional form",
         )
         if not self._whole:
-            self._require_means(members[len(members) // 2])
+            self._warn_unless_means(members[len(members) // 2])
         return table[:-1]
 
     def _at_once(self, member: Member) -> list[Batch]:
-        """Return all rows as one batch, since a metric need be no mean; none if they do not fit."""
-        data = self._data
-        if not data.in_batches:
+        """Return all rows as one batch, since a metric need be no mean; none if they cannot be."""
+        data, function, count = self._data, self._function, self._data.epoch_size[0]
+        if data.in_chunks:
+            fits = (
+                data.calls * work_of(function, member.point, data.first()) <= regrouping.MOST_WORK
+            )
+            return [data.tensors] if fits else []
+        if data.loader is None or count == 1:
             return [data.first()]
-        with suppress(Exception):  # The batches have other shapes, or the model one batch size.
-            if data.calls * work_of(self._function, member.point, data.first()) <= MOST_WORK:
-                whole = [data.merged(data.calls) if data.loader else data.tensors]
-                self._collect([member], whole)
-                return whole
-        return []
+        room = Room.of(function, data, member.point)._replace(most=np.inf)
+        if not room.fits(count, regrouping.MOST_WORK):
+            return []
+        if not survives_shuffle(partial(self._read, member), data, room.choose(count)):
+            return []
+        whole = attempt(lambda: data.merged(count) if data.in_batches else data.first())
+        if isinstance(whole, Exception) or not runs(partial(self._collect, [member], [whole])):
+            return []
+        return [whole]
+
+    def _apart(self) -> Iterable[Batch]:
+        return self._data.fixed_minibatches() if self._data.loader else self._data.batches()
+
+    def _read(
+        self, member: Member, batches: Iterable[Batch], draw: int = 0, gradients: bool = False
+    ) -> Reading:
+        """A ``Reader`` of the metrics, which have no gradients."""
+        (found,) = self._collect([member], batches, f"probe {draw}")
+        return Reading(self._values(*found, True)[None])
 
     def _collect(
-        self, members: Sequence[Member], batches: Iterable[Batch]
+        self, members: Sequence[Member], batches: Iterable[Batch], role: str | None = None
     ) -> list[tuple[dict[str, list[Any]], list[int]]]:
         """Return, for each member, what each batch gave for each metric, and the batches' rows."""
         function, rows = self._function, []
         found: list[dict[str, list[Any]]] = [
             {x: [] for x in function.outputs.metrics} for _ in members
         ]
-        with function.open(role=self._data.role):
+        with function.open(role=role or self._data.role):
             for batch in batches:
                 rows.append(batch.rows)
                 for member, parts in zip(members, found, strict=True):
@@ -110,41 +128,27 @@ class Meter:
             if strict:
                 raise
             chosen = [x == name for x in self._function.outputs.metrics]
-            self._warn(chosen, f"failed with {type(error).__name__}: {error}, and are NaN there")
+            self._warn(chosen, f"failed with {describe(error)}, and are NaN there")
             return np.nan
 
-    def _require_means(self, member: Member) -> None:
-        """Compare a few batches with their rows at once, or else one batch with its halves."""
-        data = self._data
-        for way in (_first_batches, _halves):
-            with suppress(Exception):
-                apart, together = way(data)
-                (many,), (one,) = (self._collect([member], x) for x in (apart, [together]))
-                self._warn(
-                    differ(self._values(*many, True), self._values(*one, True)),
-                    f"are no means over rows, and {data.label} cannot be measured at once, so they "
-                    "are only means over its batches; for true values, return "
-                    "functools.partial(metric, predictions, targets)",
-                )
-                return
+    def _warn_unless_means(self, member: Member) -> None:
+        data, room = self._data, Room(np.inf, np.inf)
+        room = Room.of(self._function, data, member.point) if data.loader else room
+        batches = room.choose(data.epoch_size[0] if data.loader else data.calls)
+        verdict = are_means(partial(self._read, member), data, batches, room.square < np.inf)
+        if verdict.differing is not None:
+            self._warn(
+                verdict.differing,
+                f"are no means over rows, and {data.label} cannot be measured at once, so they "
+                "are only means over its batches; for true values, return "
+                "functools.partial(metric, predictions, targets)",
+            )
 
     def _warn(self, chosen: Iterable[bool], message: str) -> None:
         pairs = zip(self._function.outputs.metrics, chosen, strict=True)
         if names := [name for name, flag in pairs if flag and name not in self._warned]:
             self._warned.update(names)
             warn(f"the metrics {names} {message}")
-
-
-def _first_batches(data: Data) -> tuple[list[Batch], Batch]:
-    apart = list(islice(data.batches(), _TRIAL_BATCHES))
-    if data.loader:
-        return apart, data.merged(len(apart))
-    return apart, data.take(torch.arange(sum(batch.rows for batch in apart), device="cpu"))
-
-
-def _halves(data: Data) -> tuple[list[Batch], Batch]:
-    first = data.first()
-    return halves(first), first
 
 
 def _key(member: Member, values: Floats) -> bytes:
@@ -155,7 +159,13 @@ def _kept(part: Any) -> Any:
     """Let go of the graph and the device, and of weights that the next member replaces."""
 
     def on_host(tree: Any) -> Any:
-        return map_plain(lambda tensor: tensor.detach().to("cpu", copy=True), tree)
+        # NumPy has no bfloat16, which autocast gives.
+        return map_plain(
+            lambda x: x.detach().to(
+                "cpu", torch.float32 if x.dtype in HALF else x.dtype, copy=True
+            ),
+            tree,
+        )
 
     if isinstance(part, partial):
         return partial(part.func, *on_host(part.args), **on_host(part.keywords))

@@ -26,8 +26,9 @@ from ..models.loop import Loop
 from ..models.norms import Refit
 from ..sets.member import Buffers, Member, members_at
 from ..sets.population import Population
-from .backend_choice import Choice, agree
+from .backend_choice import Choice, lockstep_holds
 from .gradients import Gradients
+from .probe import Reading, probe
 from .redraw import Redraw
 
 Measure = Callable[[Tensor, Batch], Tensor]
@@ -58,6 +59,9 @@ class CountedProblem:
     def alone(self, **changes: Any) -> "CountedProblem":
         """Return a copy for work on this rank alone, with a count of its own."""
         return replace(self, ranks=(alone := Ranks()), budget=Budget(alone), **changes)
+
+    def on_plain_path(self) -> "CountedProblem":
+        return replace(self, choice=self.choice._replace(backend=self.function.loop))
 
     @property
     def constraints(self) -> Constraints:
@@ -150,14 +154,16 @@ class CountedProblem:
         Within a run the objectives have ``ranges``, and the points were taken to be feasible.
         """
         backend = self._backend
-        assert isinstance(backend, Batched)
+        assert isinstance(backend, Batched) and backend.fallback
         if len(points) == 0:
             return True
-        alone = self._in_chunks(backend.single.values, points)
+        alone = to_host(self._in_chunks(backend.fallback.values, points))
         sizes, m = np.zeros(outputs.shape[1]), len(self.names)
-        feasible = ranges is None or not self.constraints.violation(to_host(alone[:, m:])).any()
+        feasible = ranges is None or not self.constraints.violation(alone[:, m:]).any()
         sizes[:m] = 0 if ranges is None else ranges
-        same = feasible and agree(from_host(outputs, alone), alone, from_host(sizes, alone))
+        share = torch.finfo(self.function.dtype).eps ** 0.6  # By which kernels may differ.
+        paths = lambda: Reading(alone), [lambda: Reading(outputs)]
+        same = feasible and probe(*paths, tolerance=share, slack=share * sizes)
         backend.trusted = not self.ranks.any(not same)
         return backend.trusted
 
@@ -190,7 +196,7 @@ class CountedProblem:
         if self.function.written or len(members) == 1 or any(own for _, own in members):
             return to_host(self.one_by_one(members))
         points = torch.stack([point for point, _ in members])
-        backend = self._backend.single if isinstance(self._backend, Batched) else self._backend
+        backend = (isinstance(self._backend, Batched) and self._backend.fallback) or self._backend
         return to_host(self._in_chunks(backend.values, points))
 
     def one_by_one(self, members: Sequence[Member], jacobians: bool = False) -> Tensor:
@@ -225,6 +231,10 @@ class CountedProblem:
         """Return what takes the gradients of weighted sums of the outputs, at many points."""
         assert isinstance(backend := self._backend, Loop | Vectorized)
         return Gradients(self.function, backend, self.box, with_constraints)
+
+    def trains_under_vmap(self, members: Sequence[Member]) -> bool:
+        """Whether runs from these members can take their training steps in one call."""
+        return bool(lockstep_holds(self.function, members, self.data.first_of_training(), self.box))
 
     @contextmanager
     def training(

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 
+from ..base.arrays import Indices, as_index
 from ..base.trees import children, map_children
 
 _LISTS = (list, tuple, range)
@@ -63,22 +64,35 @@ def count_rows(tree: Any, purpose: str) -> int:
 def take_rows(tree: Any, rows: Tensor, count: int, placed: Tensor | None = None) -> Any:
     """Return these ``rows`` of data that has ``count`` of them; ``placed`` is them on a device."""
 
-    def take(column: Any) -> Any:
-        if isinstance(column, Tensor):
-            if placed is not None and placed.device == column.device:
-                return column.index_select(0, placed)
-            return column.index_select(0, rows.to(column.device))
-        if isinstance(column, PackedSequence):
-            raise ValueError("the rows of a PackedSequence cannot be split; pass a DataLoader")
-        if type(column) in _LISTS:
-            return (tuple if type(column) is tuple else list)(column[i] for i in rows.tolist())
-        if not hasattr(column, "iloc"):
-            return column[rows.numpy()]
-        taken, index = column.iloc[rows.numpy()], column.index
-        by_position = index.dtype.kind == "i" and np.array_equal(index, np.arange(count))
-        return taken.reset_index(drop=True) if by_position else taken
+    return _map_columns(lambda column: _take(column, rows, count, placed), tree, count)
 
-    return _map_columns(take, tree, count)
+
+def pick(tree: Any, rows: Indices, count: int) -> Any:
+    """Return these ``rows`` of batches that ``concatenate`` has joined, along the same axes."""
+
+    def take(column: Any) -> Any:
+        shape = _shape(column) if is_array(column) else (count,)
+        if shape[0] == count:
+            return _take(column, as_index(rows, torch.device("cpu")), count)
+        return column[:, rows.tolist()] if shape[1:2] == (count,) else column
+
+    return tree if np.array_equal(rows, range(count)) else _map_columns(take, tree, count)
+
+
+def _take(column: Any, rows: Tensor, count: int, placed: Tensor | None = None) -> Any:
+    if isinstance(column, Tensor):
+        if placed is not None and placed.device == column.device:
+            return column.index_select(0, placed)
+        return column.index_select(0, rows.to(column.device))
+    if isinstance(column, PackedSequence):
+        raise ValueError("the rows of a PackedSequence cannot be split; pass a DataLoader")
+    if type(column) in _LISTS:
+        return (tuple if type(column) is tuple else list)(column[i] for i in rows.tolist())
+    if not hasattr(column, "iloc"):
+        return column[rows.numpy()]
+    taken, index = column.iloc[rows.numpy()], column.index
+    by_position = index.dtype.kind == "i" and np.array_equal(index, np.arange(count))
+    return taken.reset_index(drop=True) if by_position else taken
 
 
 def concatenate(trees: Sequence[Any], rows: Sequence[int], inner: bool = False) -> Any:
@@ -89,6 +103,8 @@ def concatenate(trees: Sequence[Any], rows: Sequence[int], inner: bool = False) 
             if [_shape(tree)[axis] for tree in trees] == list(rows):
                 with suppress(RuntimeError, TypeError, ValueError):
                     return _joined_arrays(list(trees), axis)
+        if isinstance(first, Tensor) and all(torch.equal(tree, first) for tree in trees):
+            return first  # A constant, such as class weights.
     elif isinstance(first, list | tuple) and (
         (first and all(isinstance(entry, str) for entry in first))
         or (inner and all(map(_is_column, trees, rows)))

@@ -1,6 +1,6 @@
 """One loader per task, read as one."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader
 from ..base.randomness import Seed, generators_of
 from ..base.trees import map_tensors
 from .batch import Batch
+from .cuts import Cut, joined
 from .dataloader import several_loaders
 from .loaders import Loader
 
@@ -42,8 +43,15 @@ class Combined:
     def epoch(self) -> Iterator[Batch]:
         return self._side_by_side(Loader.epoch)
 
-    def merged(self, count: int, backwards: bool = False) -> Any:
-        return self._joined([loader.merged(count, backwards) for loader in self._loaders])
+    def regrouped(self, batches: Sequence[int], cuts: Sequence[Cut]) -> list[list[Batch]]:
+        each = []
+        for loader in self._loaders:
+            own = [i % len(loader.rows) for i in batches]
+            # In one batch, a loader that has started over gives each row once.
+            each.append(
+                loader.regrouped(list(dict.fromkeys(own)) if cuts == [joined] else own, cuts)
+            )
+        return [list(map(self._batch, zip(*cut, strict=True))) for cut in zip(*each, strict=True)]
 
     @contextmanager
     def workers(self, seed: int) -> Iterator[None]:
@@ -58,9 +66,11 @@ class Combined:
                 yield from read(loader)
 
         passes = [read(x) if x is self._longest else again_and_again(x) for x in self._loaders]
-        for batches in zip(*passes, strict=False):
-            rows = batches[self._loaders.index(self._longest)].rows
-            yield Batch(self._joined([batch.content for batch in batches]), rows)
+        return map(self._batch, zip(*passes, strict=False))
+
+    def _batch(self, batches: Sequence[Batch]) -> Batch:
+        rows = batches[self._loaders.index(self._longest)].rows
+        return Batch(self._joined([batch.content for batch in batches]), rows)
 
     def _joined(self, contents: list[Any]) -> Any:
         parts = iter(contents)

@@ -4,17 +4,21 @@ import hashlib
 import numbers
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
 from ..base.arrays import Indices, as_numpy
 from ..base.randomness import Noise, seeded
 from ..base.trees import children
 from .columns import columns_of
+from .dataloader import on_dataset
+
+T = TypeVar("T")
 
 # Equal rows are copies if the columns' values would meet by chance less often than this, per row.
 _CHANCE = 0.01
@@ -29,46 +33,38 @@ _NARROW = 32
 class Rows(NamedTuple):
     digests: np.ndarray
     """``[rows, columns]``: whole numbers that are equal where the entries are."""
-    read: Callable[[int], Sequence[Any]]
-    """Gives the entries of a row."""
+    read: Callable[[list[int]], list[list[np.ndarray]]]
+    """Gives the numbers in each entry of some rows."""
 
     @classmethod
     def of_columns(cls, tree: Any, count: int, rows: Indices) -> "Rows":
         columns = [part for column in columns_of(tree, count) for part in _on_host(column)]
         digests = np.stack([_digests(column, rows) for column in columns], axis=1)
-        return cls(digests, lambda i: [column[rows[i]] for column in columns])
+        return cls(digests, lambda some: [[_elements(x[rows[i]]) for x in columns] for i in some])
 
     @classmethod
-    def of_dataset(cls, dataset: Any, rows: Indices, by_batch: bool) -> "Rows":
-        """Read each row once, all under the same random augmentation."""
-        if type(dataset) is TensorDataset:
+    def of_loader(cls, loader: DataLoader, rows: Indices, by_batch: bool) -> "Rows":
+        """Read each row of its data set once."""
+        if type(dataset := loader.dataset) is TensorDataset:
             return cls.of_columns(dataset.tensors, len(dataset), rows)
 
-        def item(i: int) -> Sequence[Any]:
-            found = dataset[[int(rows[i])] if by_batch else int(rows[i])]
-            return children(found) or [found]
+        def read(some: list[int]) -> Any:
+            return on_dataset(loader, partial(_read_elements, rows[some], by_batch))
 
-        def read(i: int) -> Sequence[Any]:
-            with seeded("copies", []) if random else nullcontext():
-                return item(i)
-
-        with seeded("copies", []):
-            before = Noise(cpu := torch.device("cpu"), host=True)
-            item(0)
-            random = bool(before.differences(Noise(cpu, host=True)))
-            table = [[x for entry in read(i) for x in _fields(entry)] for i in range(len(rows))]
-        if len(set(map(len, table))) > 1:
-            table = [[_digest(row)] for row in table]
-        return cls(np.array(table, dtype=np.uint64), read)
+        return cls(on_dataset(loader, partial(_read_digests, rows, by_batch)), read)
 
     @classmethod
     def unknown(cls, count: int) -> "Rows":
-        return cls(np.arange(count, dtype=np.uint64)[:, None], lambda i: [i])
+        digests = np.arange(count, dtype=np.uint64)[:, None]
+        return cls(digests, lambda some: [[digests[i]] for i in some])
 
     @classmethod
     def side_by_side(cls, tables: Sequence["Rows"]) -> "Rows":
-        digests = np.hstack([table.digests for table in tables])
-        return cls(digests, lambda i: [entry for table in tables for entry in table.read(i)])
+        def read(some: list[int]) -> list[list[np.ndarray]]:
+            rows = zip(*(table.read(some) for table in tables), strict=True)
+            return [[entry for part in row for entry in part] for row in rows]
+
+        return cls(np.hstack([table.digests for table in tables]), read)
 
     @property
     def keys(self) -> np.ndarray:
@@ -89,11 +85,38 @@ class Rows(NamedTuple):
         rng = np.random.default_rng(0)
         repeated = rng.permutation(np.sort(firsts[sizes > 1]))[:_REPEATED_SEEN].tolist()
         others = rng.permutation(np.sort(firsts))[:_OTHERS_SEEN].tolist()
-        seen = {i: [_elements(entry) for entry in self.read(i)] for i in {*repeated, *others}}
+        wanted = sorted({*repeated, *others})
+        seen = dict(zip(wanted, self.read(wanted), strict=True))
         chances = [
             _chance(seen[i], [seen[j] for j in others if j != i], 1 / len(firsts)) for i in repeated
         ]
         return firsts[group] if len(group) * np.mean(chances) < _CHANCE else None
+
+
+def _read_digests(rows: Indices, by_batch: bool, dataset: Any) -> np.ndarray:
+    table = _read(dataset, rows, by_batch, lambda row: [x for one in row for x in _fields(one)])
+    if len(set(map(len, table))) > 1:
+        table = [[_digest(row)] for row in table]
+    return np.array(table, dtype=np.uint64)
+
+
+def _read_elements(rows: Indices, by_batch: bool, dataset: Any) -> list[list[np.ndarray]]:
+    return _read(dataset, rows, by_batch, lambda row: list(map(_elements, row)))
+
+
+def _read(dataset: Any, rows: Indices, by_batch: bool, keep: Callable[[Any], T]) -> list[T]:
+    """Return what to ``keep`` of each row's entries, all under the same random augmentation."""
+
+    def item(row: int, reseed: bool) -> T:
+        with seeded("copies", []) if reseed else nullcontext():
+            found = dataset[[row] if by_batch else row]
+        return keep(children(found) or [found])
+
+    with seeded("copies", []):
+        before = Noise(cpu := torch.device("cpu"), host=True)
+        item(int(rows[0]), reseed=False)
+        random = bool(before.differences(Noise(cpu, host=True)))
+        return [item(row, random) for row in rows.tolist()]
 
 
 def _chance(row: list[np.ndarray], others: list[list[np.ndarray]], least: float) -> float:

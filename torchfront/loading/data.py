@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -12,12 +12,13 @@ from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 from torch.utils.data import Dataset
 
-from ..base.arrays import Mask
+from ..base.arrays import Mask, as_index
 from ..base.randomness import seeded
 from ..base.trees import to_device
 from .batch import Batch
 from .columns import count_rows, take_rows
 from .combined import Combined
+from .cuts import Cut, joined
 from .dataloader import is_loader, several_loaders
 from .loaders import Loader
 from .module import is_data_module
@@ -53,7 +54,7 @@ class Data:
         self._rows, self._in_order, self._chunks = 1, False, 1
         self.batch_size: int | None = None
         self.taken_for_means = False
-        """Whether values are means over batches only because no trial spoke against that."""
+        """Whether a loader is scored batch by batch because the outputs were means over rows."""
         self.defined: Mask | None = None
         """Which objectives count in which batch of the fixed pass; None if all do in all."""
 
@@ -123,16 +124,14 @@ class Data:
             sample._whole = self.merged(count)
         return sample, count / batches
 
-    def score_at_once(self, whole: Batch) -> None:
-        self._whole = whole
+    def score_loader(self, whole: Batch | None, defined: Mask | None = None) -> None:
+        """Score on the ``whole`` of the loader's rows, or else batch by batch."""
+        self._whole, self.defined = whole, defined
 
     def score_in_chunks(self, count: int) -> None:
         """Cut the ``tensors`` into this many parts for scoring; 1 undoes that."""
-        self._chunks, self.taken_for_means = count, count > 1
+        self._chunks = count
         self._rows = self.count_rows() if count > 1 else self._rows
-
-    def score_where_defined(self, defined: Mask) -> None:
-        self.defined = defined
 
     @property
     def shuffles(self) -> bool:
@@ -156,11 +155,23 @@ class Data:
         assert self.loader is not None
         return map(self._ready, self.loader.fixed())
 
-    def merged(self, count: int, backwards: bool = False) -> Batch:
+    def regrouped(self, batches: Sequence[int], *cuts: Cut) -> list[list[Batch]]:
+        """Make each cut of the rows of these ``batches`` or chunks, or raise an error."""
+        if self.loader:
+            return [list(map(self._ready, x)) for x in self.loader.regrouped(batches, list(cuts))]
+        chunks = np.array_split(np.arange(self._rows), self._chunks)
+        rows, sizes = (
+            np.concatenate([chunks[i] for i in batches]),
+            [len(chunks[i]) for i in batches],
+        )
+        return [
+            [self.take(as_index(rows[own], torch.device("cpu"))) for own in cut(sizes)]
+            for cut in cuts
+        ]
+
+    def merged(self, count: int) -> Batch:
         """Return the loader's first batches as one, or raise an error."""
-        assert self.loader is not None
-        content = self.loader.merged(count, backwards)
-        return self._ready(Batch(content, sum(self.loader.rows[:count])))
+        return self.regrouped(range(count), joined)[0][0]
 
     def first(self) -> Batch:
         """Return the first batch of the fixed pass."""

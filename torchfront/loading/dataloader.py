@@ -3,10 +3,12 @@
 import copy
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, get_worker_info
 
+from ..base.randomness import generators_of, seeded
 from .columns import is_array
 
 # A loader that goes on for this many batches beyond its length, if it has one, has no end.
@@ -66,6 +68,31 @@ def altered(loader: DataLoader, **options: Any) -> DataLoader:
     # A loader refuses to have its sampler set, since its other options could then disagree.
     vars(twin).update(options, _iterator=None)
     return twin
+
+
+def read_once(loader: DataLoader, batches: Iterable[Any], collate: Callable[[Any], Any]) -> Any:
+    """Return what ``collate`` makes of the first of these ``batches`` of indices.
+
+    Like the loader, it reads in a worker if there are any. A file that a data set opened here would
+    be shared by all later workers.
+    """
+    options = {"num_workers": min(loader.num_workers, 1), "persistent_workers": False, "timeout": 0}
+    twin = altered(loader, batch_sampler=batches, collate_fn=collate, drop_last=False, **options)
+    return next(DataLoader.__iter__(twin))
+
+
+def on_dataset(loader: DataLoader, job: Callable[[Any], Any]) -> Any:
+    """Return ``job(dataset)``, from where the loader reads its data set; see ``read_once``."""
+    if loader.num_workers == 0:
+        return job(loader.dataset)
+    with seeded(0, generators_of(loader)):
+        return read_once(loader, [[]], partial(_in_worker, job))
+
+
+def _in_worker(job: Callable[[Any], Any], rows: Any) -> Any:
+    worker = get_worker_info()
+    assert worker is not None
+    return job(worker.dataset)
 
 
 class Counting:

@@ -1,10 +1,9 @@
 """Holding out a share of the rows of tensors or of loaders for validation."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -13,23 +12,26 @@ from torch.utils.data import (
     DataLoader,
     IterableDataset,
     RandomSampler,
+    SubsetRandomSampler,
     WeightedRandomSampler,
 )
 
 from ..base.arrays import Indices, as_index
+from ..base.attempts import attempt, attempt_or
 from ..base.randomness import generators_of, seeded
 from ..base.trees import map_tensors
 from .columns import count_rows, take_rows
 from .copies import Rows
 from .data import require_readable
 from .dataloader import altered, index_sampler, is_loader, most_batches, several_loaders
-from .split import choose_held_out
+from .split import Table, choose_held_out
 
 ADVICE = (
     "pass the held-out data as validation=, in the form of data: other rows, a later stretch of a "
     "sequence, or the whole graph with another mask"
 )
 _LEAST_ROWS = 2
+_SHUFFLING = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)
 
 
 class _Splittable(NamedTuple):
@@ -37,6 +39,9 @@ class _Splittable(NamedTuple):
     read: Callable[[], Rows]
     split: Callable[[Indices, Indices], tuple[Any, Any]]
     """Given the rows to train on and to hold out, makes the data of each."""
+    batches: Indices | None = None
+    multiple: int = 1
+    """These two are as in a ``Table``."""
 
 
 def hold_out(source: Any, share: float, seed: int) -> tuple[Any, Any]:
@@ -59,10 +64,19 @@ def hold_out(source: Any, share: float, seed: int) -> tuple[Any, Any]:
     return train, map_tensors(lambda _: next(helds), source, DataLoader)
 
 
-def _table(part: _Splittable) -> Rows:
-    with suppress(Exception):  # A data set may open its files only in a worker.
-        return part.read()
-    return Rows.unknown(len(part.rows))
+def rows_moved(part: Any) -> Literal["across batches", "within batches"] | None:
+    """Say how the hold-out has moved the rows that train, unless their samplers do so anyway."""
+    samplers: list[Any] = [index_sampler(loader) for loader in several_loaders(part) or [part]]
+    rows = [cast(Any, x).sampler.sampler for x in samplers if type(x) is BatchSampler]
+    if not all(isinstance(sampler, _SHUFFLING) for sampler in rows):
+        return "across batches"
+    return "within batches" if any(getattr(x, "cuts_batches", False) for x in samplers) else None
+
+
+def _table(part: _Splittable) -> Table:
+    # A fault in the data set itself comes again when the loader is read.
+    rows = attempt_or(part.read, partial(Rows.unknown, len(part.rows)))
+    return Table(rows, part.batches, part.multiple)
 
 
 def _require_enough(count: int, held: int, purpose: str) -> None:
@@ -85,9 +99,6 @@ def _columns(source: Any, purpose: str) -> _Splittable:
 
 
 def _loader(source: Any, purpose: str) -> _Splittable:
-    def split(train: Indices, held: Indices) -> tuple[Any, Any]:
-        return _without(source, set(held.tolist())), _in_order(source, held.tolist(), draws)
-
     if not isinstance(source, DataLoader) or isinstance(source.dataset, IterableDataset):
         raise ValueError(
             f"{purpose} needs tensors or a DataLoader on an indexable data set, and a "
@@ -98,13 +109,31 @@ def _loader(source: Any, purpose: str) -> _Splittable:
             f"{purpose} needs a loader that takes its rows from its sampler, and "
             f"{type(source).__name__} has an __iter__ of its own"
         )
-    with seeded(0, generators_of(source)):
-        draws = list(islice(index_sampler(source), most := most_batches(source)))
-    if len(draws) == most:
+    draws, batcher = _epoch(source, seed=0), cast(Any, index_sampler(source))
+    if len(draws) == most_batches(source):
         raise ValueError(f"{purpose} needs a sampler with an end")
     rows = _candidates(source, draws)
     by_batch = source.batch_sampler is None and bool(draws) and np.ndim(draws[0]) > 0
-    return _Splittable(rows, partial(Rows.of_dataset, source.dataset, rows, by_batch), split)
+    read = partial(Rows.of_loader, source, rows, by_batch)
+    if _row_sampler(source) is not None:
+        multiple = batcher.batch_size if batcher.drop_last else 1
+        return _Splittable(rows, read, partial(_batched_anew, source), multiple=multiple)
+    batches = _fixed_batches(rows, draws, _epoch(source, seed=1))
+    return _Splittable(rows, read, partial(_filtered, source, draws, batches is not None), batches)
+
+
+def _epoch(loader: DataLoader, seed: int) -> list[Any]:
+    with seeded(seed, generators_of(loader)):
+        return list(islice(index_sampler(loader), most_batches(loader)))
+
+
+def _fixed_batches(rows: Indices, *epochs: list[Any]) -> Indices | None:
+    """Return for each row the first of its batch, if the ``epochs`` have the same disjoint ones."""
+    first, second = ({tuple(sorted(np.ravel(x).tolist())) for x in one} for one in epochs)
+    if first != second or sum(map(len, first)) != len(rows):
+        return None
+    leaders = {row: batch[0] for batch in first for row in batch}
+    return np.searchsorted(rows, [leaders[row] for row in rows.tolist()])
 
 
 def _follows_its_sampler(loader: DataLoader) -> bool:
@@ -119,8 +148,8 @@ def _follows_its_sampler(loader: DataLoader) -> bool:
             return iter(())
 
     alone = altered(_drawing(loader, Witness([[0]])), num_workers=0, timeout=0)
-    with suppress(Exception), seeded(0, generators_of(loader)):
-        next(iter(alone), None)
+    with seeded(0, generators_of(loader)):
+        attempt(lambda: next(iter(alone), None))  # It need not cope with an empty sampler.
     return bool(asked)
 
 
@@ -151,8 +180,9 @@ def _row_sampler(loader: DataLoader) -> Any:
 class _Without:
     """A sampler of rows or of batches, less some rows."""
 
-    def __init__(self, sampler: Iterable[Any], excluded: set[int]) -> None:
-        self.sampler, self._excluded = sampler, excluded
+    def __init__(self, sampler: Iterable[Any], excluded: Indices) -> None:
+        self.sampler, self._excluded = sampler, set(excluded.tolist())
+        self.cuts_batches = False
 
     def __len__(self) -> int:
         """An upper bound, which shows that there is an end."""
@@ -167,20 +197,24 @@ class _Without:
                 yield rows
 
 
-def _without(loader: DataLoader, excluded: set[int]) -> DataLoader:
+def _batched_anew(loader: DataLoader, train: Indices, held: Indices) -> tuple[Any, Any]:
+    """Split a loader whose batches torch makes from single rows."""
     batcher: Any = index_sampler(loader)
-    if (sampler := _row_sampler(loader)) is None:
-        return _drawing(loader, _Without(batcher, excluded))
-    rows = _Without(sampler, excluded)
-    return _drawing(loader, BatchSampler(rows, batcher.batch_size, batcher.drop_last))
+    size, full = batcher.batch_size, batcher.drop_last
+    training = BatchSampler(_Without(batcher.sampler, held), size, full)
+    # Fewer rows than one batch are better than none, and objectives that fail on them are told so.
+    validation = BatchSampler(held.tolist(), size, full and len(held) >= size)
+    return _drawing(loader, training), _drawing(loader, validation)
 
 
-def _in_order(loader: DataLoader, rows: list[int], draws: list[Any]) -> DataLoader:
-    """Return a loader that gives each of ``rows`` once, in batches as large as the user's."""
-    if draws and np.ndim(draws[0]) == 0:
-        return _drawing(loader, rows)
-    size = max(map(len, draws), default=len(rows))
-    return _drawing(loader, [rows[i : i + size] for i in range(0, len(rows), size)])
+def _filtered(
+    loader: DataLoader, draws: list[Any], fixed: bool, train: Indices, held: Indices
+) -> tuple[Any, Any]:
+    """Split a loader with a batch sampler. No rows meet that this does not put together."""
+    training, validation = _Without(index_sampler(loader), held), list(_Without(draws, train))
+    whole = len(list(_Without(draws, held))) + len(validation) == len(draws)
+    training.cuts_batches = not (fixed and whole)
+    return _drawing(loader, training), _drawing(loader, validation)
 
 
 def _drawing(loader: DataLoader, draws: Iterable[Any]) -> DataLoader:

@@ -1,19 +1,21 @@
 """Reading loaders: the fixed pass that scores members, and the fresh passes that train them."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
 
+from ..base.arrays import Indices
 from ..base.randomness import Seed, generators_of, isolated, seeded
 from ..base.trees import map_plain
 from .batch import Batch, bytes_in, is_time_major, row_sums, rows_in
-from .columns import concatenate, shapes_of
+from .columns import concatenate, pick, shapes_of
+from .cuts import Cut, Regrouping
 from .dataloader import (
     Counting,
     altered,
@@ -21,9 +23,11 @@ from .dataloader import (
     index_sampler,
     most_batches,
     promised_rows,
+    read_once,
 )
 from .replay import fingerprint, replaying
 
+T = TypeVar("T")
 STREAM_BATCHES = 100
 """The length of a pass over an endless stream."""
 _KEPT_BYTES = 2**28
@@ -93,12 +97,20 @@ class Loader:
         time_major = self._survey.time_major
         return (Batch(x, rows or rows_in(shapes_of(x), time_major)) for x, rows in pairs)
 
-    def merged(self, count: int, backwards: bool = False) -> Any:
-        """Return the first batches of the fixed pass as one, or raise an error."""
+    def regrouped(self, batches: Sequence[int], cuts: Sequence[Cut]) -> list[list[Batch]]:
+        """Read these ``batches`` of the fixed pass once, and make each cut of their rows.
+
+        It raises an error if they cannot be joined.
+        """
+        sizes = [self.rows[i] for i in batches]
+        places = [cut(sizes) for cut in cuts]
+        every = [own for some in places for own in some]
         if self.counts_rows and self._source.collate_fn is not default_collate:
-            return self._collated_again(count, sum(self.rows[:count]))
-        batches = list(itertools.islice(self.fixed(), count))[:: -1 if backwards else 1]
-        return concatenate([batch.content for batch in batches], [batch.rows for batch in batches])
+            contents = iter(self._collated_again(batches, every))
+        else:
+            whole = concatenate([x.content for x in _chosen(self.fixed(), batches)], sizes)
+            contents = (pick(whole, own, sum(sizes)) for own in every)
+        return [[Batch(next(contents), len(own)) for own in some] for some in places]
 
     @contextmanager
     def workers(self, seed: int) -> Iterator[None]:
@@ -228,11 +240,16 @@ class Loader:
         else:
             yield from zip(twin, promised_rows(twin), strict=False)
 
-    def _collated_again(self, count: int, rows: int) -> Any:
+    def _collated_again(self, batches: Sequence[int], places: list[Indices]) -> list[Any]:
         def one_batch() -> Iterator[list[Any]]:
-            batches = itertools.islice(self._source.batch_sampler, count)
-            yield [index for batch in batches for index in batch][:rows]
+            yield [row for rows in _chosen(self._source.batch_sampler, batches) for row in rows]
 
-        options = {"num_workers": 0, "persistent_workers": False, "timeout": 0, "drop_last": False}
+        collate = Regrouping(self._source.collate_fn, places)
         with seeded(self._seed, self.generators):
-            return next(iter(altered(self._source, batch_sampler=one_batch(), **options)))
+            return cast(list[Any], read_once(self._source, one_batch(), collate))
+
+
+def _chosen(items: Iterable[T], places: Sequence[int]) -> list[T]:
+    wanted, leading = set(places), itertools.islice(items, max(places) + 1)
+    found = {i: item for i, item in enumerate(leading) if i in wanted}
+    return [found[i] for i in places]

@@ -2,17 +2,20 @@
 
 import inspect
 import os
+from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import torch
+from torch.utils.data import DataLoader
 
 from ..base.randomness import seeded
 from ..base.ranks import Ranks
 from ..base.warn import warn
 from .dataloader import several_loaders
 
-_BATCH_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
+_BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 
 
 def is_data_module(source: Any) -> bool:
@@ -24,12 +27,25 @@ def unpack(data: Any, validation: Any, ranks: Ranks) -> tuple[Any, Any]:
     modules = {id(source): source for source in (data, validation) if is_data_module(source)}
     for module in modules.values():
         _prepare(module, ranks)
-    if is_data_module(validation):
-        if (validation := _validation_loader(validation)) is None:
-            raise ValueError("validation is a data module without a val_dataloader()")
-    elif validation is None and is_data_module(data):
-        validation = _validation_loader(data)
-    return _single(data.train_dataloader()) if is_data_module(data) else data, validation
+    train = _single(data.train_dataloader()) if is_data_module(data) else data
+    if not is_data_module(module := data if validation is None else validation):
+        return train, validation
+    if (held := _validation_loader(module)) is None and validation is not None:
+        raise ValueError("validation is a data module without a val_dataloader()")
+    # Lightning reads them one by one. Objectives that take several at once have no use for that.
+    in_turn = several_loaders(held) and not several_loaders(train)
+    return train, _InTurn(several_loaders(held)) if in_turn else held
+
+
+class _InTurn:
+    def __init__(self, loaders: list[DataLoader]) -> None:
+        self._loaders = loaders
+
+    def __iter__(self) -> Iterator[Any]:
+        return chain.from_iterable(self._loaders)
+
+    def __len__(self) -> int:
+        return sum(map(len, self._loaders))
 
 
 def _prepare(module: Any, ranks: Ranks) -> None:
@@ -44,7 +60,11 @@ def _prepare(module: Any, ranks: Ranks) -> None:
         ranks.gather(download, torch.device("cpu"))
     with seeded("setup", []):  # A random split must be the same on all ranks, and on resuming.
         if _has(module, "setup"):
-            module.setup(*["fit"][: len(inspect.signature(module.setup).parameters)])
+            parameters = inspect.signature(module.setup).parameters
+            if any(x.name == "stage" or x.kind is x.VAR_KEYWORD for x in parameters.values()):
+                module.setup(stage="fit")
+            else:
+                module.setup(*["fit"][: len(parameters)])
     if skipped := [name for name in _BATCH_HOOKS if _has(module, name)]:
         warn(f"the data module's {skipped} are never called; do their work in the objectives")
 

@@ -1,17 +1,22 @@
 """Several members that train on the same minibatches, with one backward pass for all."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
+from ..base.attempts import attempt_or
+from ..base.randomness import Noise
 from ..base.signals import signals_held
 from ..loading.batch import Batch
-from ..objectives import Output, as_vector
+from ..objectives import Output
 from ..sets.member import Buffers
-from .function import FACTORISATION_ERRORS, Function
+from .function import Function
+
+T = TypeVar("T")
 
 
 class Ensemble:
@@ -36,8 +41,8 @@ class Ensemble:
         if vectorized:
             self._buffers = [[torch.stack(same) for same in zip(*self._buffers, strict=True)]]
         calls = [weights] if vectorized else zip(*(x.unbind() for x in weights), strict=True)
-        # With ``data``, a forward that writes to one member's weights spares the others' graphs.
-        self._leaves = [[x.data.requires_grad_() for x in call] for call in calls]
+        self._weights = [list(call) for call in calls]
+        self._leaves = [list(map(_leaf, call)) for call in self._weights]
 
     def gradients(
         self, batch: Batch, weigh: Callable[[Tensor], Tensor], skip_undefined: bool = False
@@ -47,20 +52,13 @@ class Ensemble:
         Even without weight, the NaN of an output that a batch leaves undefined may spread to the
         whole gradient. ``skip_undefined`` prevents that, but has to wait for the device.
         """
-        parts = self._forward(batch)
-        if skip_undefined:
-            undefined = torch.stack([part.isnan().all() for part in parts]).tolist()
-            parts = [x.detach() if skip else x for x, skip in zip(parts, undefined, strict=True)]
-        values = torch.stack(parts, 1) if self._vectorized else torch.hstack(parts)
-        values = values.view(self._size, -1)
-        leaves, weights = [x for call in self._leaves for x in call], weigh(values.detach())
-        if values.requires_grad:
-            found = torch.autograd.grad(values, leaves, weights, materialize_grads=True)
+        through = partial(self._gradients, batch, weigh, skip_undefined)
+        if self._vectorized:
+            pieces = self._either(partial(through, self._together), partial(through, self._sliced))
         else:
-            found = tuple(map(torch.zeros_like, leaves))
-        pieces, count = [x.to_dense() if x.is_sparse else x for x in found], len(self._leaves[0])
-        if not self._vectorized:
+            pieces, count = through(self._in_turn), len(self._leaves[0])
             pieces = [_stacked(pieces[i::count]) for i in range(count)]
+        self._follow_moves()
         return self._function.hooked_pieces(pieces)
 
     def own_buffers(self) -> list[Buffers]:
@@ -72,44 +70,110 @@ class Ensemble:
             own.append(self._function.own_buffers())
         return own
 
-    def _forward(self, batch: Batch) -> list[Tensor]:
-        """Return the outputs in pieces whose graphs are as far apart as the user left them."""
-        parts: list[Tensor] = []
-        for i, leaves in enumerate(self._leaves):
-            if self._vectorized:
-                output, self._buffers[i] = self._together(batch, leaves, self._buffers[i])
-            else:  # Forward may add its noise to the batch in place.
-                rows = batch if i == self._size - 1 else batch.copy()
-                output, self._buffers[i] = self._alone(rows, leaves, self._buffers[i])
-            parts += [output] if isinstance(output, Tensor) else output
-        return parts
+    def _gradients(
+        self,
+        batch: Batch,
+        weigh: Callable[[Tensor], Tensor],
+        skip_undefined: bool,
+        forward: Callable[[Batch], list[Output]],
+    ) -> list[Tensor]:
+        # The graphs of these parts are as far apart as the user left them.
+        parts = [x for one in forward(batch) for x in ([one] if isinstance(one, Tensor) else one)]
+        if skip_undefined:
+            undefined = torch.stack([part.isnan().all() for part in parts]).tolist()
+            parts = [x.detach() if skip else x for x, skip in zip(parts, undefined, strict=True)]
+        values = torch.stack(parts, 1) if forward == self._together else torch.hstack(parts)
+        values = values.view(self._size, -1)
+        leaves, weights = [x for call in self._leaves for x in call], weigh(values.detach())
+        if not values.requires_grad:
+            return list(map(torch.zeros_like, leaves))
+        found = torch.autograd.grad(values, leaves, weights, materialize_grads=True)
+        return [x.to_dense() if x.is_sparse else x for x in found]
 
-    def _together(
-        self, batch: Batch, weights: list[Tensor], buffers: list[Tensor]
-    ) -> tuple[Output, list[Tensor]]:
-        with signals_held(), suppress(*FACTORISATION_ERRORS):
-            return torch.vmap(partial(self._call, batch), randomness="different")(weights, buffers)
-        # One member's failure must not end the others.
-        outputs, own = [], []
-        for i in range(self._size):
-            output, held = self._alone(
-                batch.copy(), [x[i] for x in weights], [x[i].clone() for x in buffers]
+    def _together(self, batch: Batch) -> list[Output]:
+        with signals_held():
+            output, self._buffers[0] = self._vmap(
+                partial(self._call, batch), self._leaves[0], self._buffers[0]
             )
-            outputs.append(as_vector(output))
-            own.append(held)
-        return torch.stack(outputs), [torch.stack(parts) for parts in zip(*own, strict=True)]
+        return [output]
 
-    def _alone(
-        self, batch: Batch, weights: list[Tensor], buffers: list[Tensor]
-    ) -> tuple[Output, list[Tensor]]:
-        self._function.bound_buffers = buffers
-        return self._function.or_nan(self._function, weights, batch), self._function.bound_buffers
+    def _sliced(self, batch: Batch) -> list[Output]:
+        """Take the members of a vectorized ensemble in turn, on a batch that vmap fails on."""
+        leaves = [[x[i].clone() for x in self._leaves[0]] for i in range(self._size)]
+        buffers = [[x[i].clone() for x in self._buffers[0]] for i in range(self._size)]
+        outputs = self._each(batch, leaves, buffers)
+        self._buffers[0] = [torch.stack(same) for same in zip(*buffers, strict=True)]
+        return outputs
+
+    def _in_turn(self, batch: Batch) -> list[Output]:
+        return self._each(batch, self._leaves, self._buffers)
+
+    def _each(
+        self, batch: Batch, weights: list[list[Tensor]], buffers: list[list[Tensor]]
+    ) -> list[Output]:
+        function, outputs = self._function, []
+        for i, own in enumerate(weights):
+            function.bound_buffers = buffers[i]
+            # Forward may add its noise to the batch in place.
+            rows = batch if i == self._size - 1 else batch.copy()
+            outputs.append(function.or_nan(function, own, rows))
+            buffers[i] = function.bound_buffers
+        return outputs
 
     def _call(
         self, batch: Batch, weights: list[Tensor], buffers: list[Tensor]
     ) -> tuple[Output, list[Tensor]]:
         self._function.bound_buffers = buffers
         return self._function(weights, batch), self._function.bound_buffers
+
+    def _follow_moves(self) -> None:
+        """Take back weights that forward gave other memory, as cuDNN and ``w.data = ...`` do."""
+        for weights, leaves in zip(self._weights, self._leaves, strict=True):
+            for i, leaf in enumerate(leaves):
+                if leaf.data_ptr() != weights[i].data_ptr():
+                    leaves[i] = _leaf(weights[i].copy_(leaf.detach()))
+
+    def _either(self, shortcut: Callable[[], T], plain: Callable[[], T]) -> T:
+        return attempt_or(shortcut, plain)
+
+    def _vmap(self, call: Callable[..., T], *stacked: list[Tensor]) -> T:
+        return cast(T, torch.vmap(call, randomness="different")(*stacked))
+
+
+class ProbedEnsemble(Ensemble):
+    """The same for a probe: it has no fallback, and all members draw the plain path's numbers.
+
+    To vmap those still look like each member's own, so that it runs the kernels of training.
+    """
+
+    def _either(self, shortcut: Callable[[], T], plain: Callable[[], T]) -> T:
+        return shortcut()
+
+    def _vmap(self, call: Callable[..., T], *stacked: list[Tensor]) -> T:
+        def one(true: Tensor, *arguments: list[Tensor]) -> T:
+            with _OwnDraws(true):
+                return call(*arguments)
+
+        trues = stacked[0][0].new_ones(self._size, dtype=torch.bool)
+        return cast(T, torch.vmap(one, randomness="same")(trues, *stacked))
+
+
+class _OwnDraws(TorchFunctionMode):
+    """Gives each random tensor the member axis of ``true``, and leaves its numbers as they are."""
+
+    def __init__(self, true: Tensor) -> None:
+        self._true = true
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        before, result = Noise(self._true.device), func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and before.differences(Noise(self._true.device)):
+            return torch.where(self._true.to(result.device), result, result)
+        return result
+
+
+def _leaf(weights: Tensor) -> Tensor:
+    # With ``data``, a forward that writes to one member's weights spares the others' graphs.
+    return weights.data.requires_grad_()
 
 
 def _stacked(tensors: list[Tensor]) -> Tensor:

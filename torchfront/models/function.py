@@ -29,7 +29,7 @@ from .swap import Swap
 
 Call = Callable[[Sequence[Tensor], Batch], Output]
 
-FACTORISATION_ERRORS = (torch.linalg.LinAlgError, np.linalg.LinAlgError)
+_FACTORISATION_ERRORS = (torch.linalg.LinAlgError, np.linalg.LinAlgError)
 
 
 class Function:
@@ -50,7 +50,7 @@ class Function:
         Without ``tracked``, the variables require no gradient. With ``rows_only``, a single point
         is passed as a batch of one.
         """
-        self._scoring, self.tracked, self._rows_only = scoring, tracked, rows_only
+        self.scoring, self.tracked, self._rows_only = scoring, tracked, rows_only
         self.outputs = outputs or Outputs()
         self.columns: Indices | None = None
         """Of the outputs that calls give; None for all."""
@@ -206,7 +206,7 @@ class Function:
         self._compiler_settings = partial(config.patch, donated_buffer=False)
 
     def require_autograd(self) -> None:
-        if torch.is_inference_mode_enabled() and not self._scoring:
+        if torch.is_inference_mode_enabled() and not self.scoring:
             raise RuntimeError("torchfront needs autograd, which torch.inference_mode() rules out")
 
     def split(self, point: Tensor) -> list[Tensor]:
@@ -220,7 +220,7 @@ class Function:
         """Make a ``call`` for one point. A factorisation that fails there counts as NaN."""
         try:
             return call(variables, batch)
-        except FACTORISATION_ERRORS:
+        except _FACTORISATION_ERRORS:
             if not self.started:
                 raise
         width = len(self.names) + len(self.outputs.constraints)
@@ -269,7 +269,7 @@ class Function:
             answer = self._answer(call, variables, batch)
         if not self.outputs.learnt:
             self.outputs.learn(answer)
-            if not self._scoring:
+            if not self.scoring:
                 row = self.outputs.read(answer, variables[0]) if self.names else []
                 others = bool(self.outputs.constraints), bool(self.outputs.metrics)
                 self.dtype = require_optimizable(row[: len(self.names)], *others)

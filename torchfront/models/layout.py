@@ -184,15 +184,14 @@ def state_tensors(module: nn.Module, frozen: bool = False) -> dict[str, Tensor]:
 
 
 def loss_parameters(module: nn.Module, frozen: bool = False) -> dict[str, Tensor]:
-    """Return the trainable parameters of an ``Objectives``' loss; with ``frozen``, all."""
-    if not (isinstance(module, Objectives) and isinstance(module.fn, nn.Module)):
-        return {}
-    models = {id(parameter) for parameter in module.model.parameters()}
-    found: dict[str, Tensor] = {
-        key: parameter
-        for key, parameter in module.fn.named_parameters("fn")
-        if id(parameter) not in models and (frozen or parameter.requires_grad)
-    }
+    """Return the trainable parameters of each ``Objectives``' loss; with ``frozen``, all."""
+    found: dict[str, Tensor] = {}
+    for path, part in module.named_modules():
+        if isinstance(part, Objectives) and isinstance(part.fn, nn.Module):
+            known = {id(x) for x in (*module.state_dict(keep_vars=True).values(), *found.values())}
+            for key, parameter in part.fn.named_parameters(f"{path}.fn".lstrip(".")):
+                if id(parameter) not in known and (frozen or parameter.requires_grad):
+                    found[key] = parameter
     if found and (taken := sorted(found.keys() & module.state_dict().keys())):
         raise ValueError(f"the model and its loss both have parameters named {taken}; rename one")
     return found

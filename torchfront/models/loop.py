@@ -35,12 +35,12 @@ class Loop:
         return torch.stack([as_vector(output).detach() for output in outputs])
 
     def jacobians(self, points: Tensor, batch: Batch) -> Tensor:
-        return self._differentiated(points, batch)[1]
+        return self.differentiated(points, batch)[1]
 
     def linearised(self, points: Tensor, batch: Batch) -> Tensor:
-        return with_values(*self._differentiated(points, batch))
+        return with_values(*self.differentiated(points, batch))
 
-    def _differentiated(self, points: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+    def differentiated(self, points: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
         values, pieces = [], []
         for point in points.clone():
             leaves = self.leaves(point)
@@ -77,9 +77,8 @@ class Loop:
         return values, self._function.hooked(torch.cat(pieces))
 
     def leaves(self, point: Tensor) -> list[Tensor]:
-        return [
-            piece.requires_grad_(self._tracked) for piece in self._function.split(point.detach())
-        ]
+        # With ``data``, a forward that writes to one tensor spares the graph through the others.
+        return [piece.data.requires_grad_(self._tracked) for piece in self._function.split(point)]
 
 
 def with_values(values: Tensor, jacobians: Tensor) -> Tensor:

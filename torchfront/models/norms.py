@@ -104,9 +104,7 @@ def calibrated(
                 norm.training, norm.momentum = True, None  # None is the plain mean over batches.
             for batch in islice(batches, _CALIBRATION_BATCHES):
                 if batch.rows > 1 or not data.loader:
-                    function(
-                        [piece.requires_grad_() for piece in layout.split(point.clone())], batch
-                    )
+                    function(function.loop.leaves(point.clone()), batch)
         finally:
             for norm, momentum in momenta.items():
                 norm.momentum = momentum

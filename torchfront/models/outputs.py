@@ -29,6 +29,10 @@ _FEW = 16
 _MOST_NAMED = 20
 
 
+class ShapeChangeError(ValueError):
+    """A constraint has an element for each row, so that no two batches have the same elements."""
+
+
 class Outputs:
     def __init__(
         self,
@@ -124,9 +128,10 @@ class Outputs:
                 raise ValueError(f"the outputs changed from {list(self._all)} to {list(answer)}")
             for name, shape in shapes.items():
                 if (part := _real(answer.pop(name), name)).shape != lead + shape:
-                    raise ValueError(
+                    raise ShapeChangeError(
                         f"the shape of the constraint {name!r} changed from {list(lead + shape)} "
-                        f"to {list(part.shape)}; on batches of other sizes, reduce it"
+                        f"to {list(part.shape)}; a limit on each row needs all rows at once, so "
+                        "pass tensors without batch_size, or reduce it, as max() does"
                     )
                 parts.append(part.to(like.device).reshape(*lead, -1))
         if count is None:

@@ -4,27 +4,34 @@ import copy
 import gc
 import weakref
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 
-def keeps_tensors(call: Callable[[], object]) -> bool:
-    """Whether a tensor that ``call`` computes outlives it. One from under vmap would be broken."""
-    with _Results() as results:
+def doubt_about_vmap(opened: AbstractContextManager[None], call: Callable[[], object]) -> str:
+    """Say what ``call`` does that vmap changes in ways which one comparison need not show."""
+    with opened, _Observer() as seen:
         call()
-    if any(result() is not None for result in results.made):
+    if seen.asked:
+        return "they ask whether a tensor requires a gradient, and under vmap none does"
+    if any(result() is not None for result in seen.made):
         gc.collect()
-    return any(result() is not None for result in results.made)
+    kept = any(result() is not None for result in seen.made)
+    return "they keep tensors from call to call" if kept else ""
 
 
-class _Results(TorchFunctionMode):
+class _Observer(TorchFunctionMode):
     def __init__(self) -> None:
         self.made: list[weakref.ref[Tensor]] = []
+        self.asked = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
+        if result is True and func == vars(Tensor.__base__)["requires_grad"].__get__:
+            self.asked = True
         if isinstance(result, Tensor) and not any(result is given for given in args):
             self.made.append(weakref.ref(result))
         return result

@@ -42,6 +42,8 @@ class Swap:
     ) -> None:
         """Forward may write to any buffer, and to the frozen parameters named in ``written``."""
         self._modules = [m for m in module.modules() if not isinstance(m, ScriptModule)]
+        # The wrapper that torch.compile makes has the mode of what it wraps.
+        modal = [part for part in self._modules if "training" in vars(part)]
         state, fixed = state_tensors(module, frozen=True), layout.fixed if layout else {}
         keys: dict[int, list[str]] = {}
         for key in fixed:
@@ -56,12 +58,15 @@ class Swap:
             if not isinstance(tensor, nn.Parameter) or any(key in written for key in names):
                 self._writable.append(_Writable(names, places, stand_in))
                 stand_in = stand_in.clone()
+            vars(stand_in).update(_marks(tensor))
             self._private += [(place, stand_in) for place in places]
         self._variables = [slots[id(state[names[0]])] for names in layout.names] if layout else []
-        self._eval = [change for part in self._modules for change in _eval_mode(part)]
+        tensors = (table[name] for (table, name), *_ in self._variables)
+        self._marks = {i: marks for i, marks in enumerate(map(_marks, tensors)) if marks}
+        self._eval = [change for part in modal for change in _eval_mode(part)]
         self._training = [
             change
-            for part in self._modules
+            for part in modal
             for change in (
                 [((vars(part), "training"), True)] if part in in_training else _eval_mode(part)
             )
@@ -94,6 +99,8 @@ class Swap:
 
     def bind(self, weights: Sequence[Tensor]) -> None:
         """Inside ``open``, make ``weights`` the trainable tensors, under all of their names."""
+        for i, marks in self._marks.items():
+            vars(weights[i]).update(marks)
         for slots, tensor in zip(self._variables, weights, strict=True):
             for table, name in slots:
                 table[name] = tensor
@@ -143,6 +150,11 @@ def _slots(modules: list[nn.Module]) -> dict[int, list[Slot]]:
                 if tensor is not None:
                     slots.setdefault(id(tensor), []).append((table, name))
     return slots
+
+
+def _marks(tensor: Tensor) -> dict[str, Any]:
+    """Return the user's attributes on a tensor, such as one that exempts it from a penalty."""
+    return vars(tensor) if type(tensor) in (Tensor, nn.Parameter) else {}
 
 
 def _assign(changes: list[tuple[Slot, Any]]) -> None:

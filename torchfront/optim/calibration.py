@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from ..base.arrays import Floats, Mask, to_host
+from ..base.attempts import attempt_or
 from ..evaluation.problem import CountedProblem
 from ..sets.member import Buffers, Member
 
@@ -36,7 +37,7 @@ _FAR, _FAR_GAIN = 8, 0.05
 _LENGTHS = (1, 1 / 4, 1 / 16, 1 / 64)
 
 
-class Probe(NamedTuple):
+class Linearisation(NamedTuple):
     point: Tensor
     factors: Tensor
     """By which each weight has been shrunk."""
@@ -59,40 +60,40 @@ class Calibration:
         ]
         """The places of each matrix among the tensors, and of its bias."""
 
-    def probe(self, point: Tensor, factors: Tensor) -> Probe:
+    def at(self, point: Tensor, factors: Tensor) -> Linearisation:
         how = {"noise": next(self._seeds), "training": True, "columns": self._columns}
         jacobian = self._problem.jacobian_on([self._batch], Member(point, self._buffers), **how)
-        return Probe(point, factors, self._values(point), jacobian)
+        return Linearisation(point, factors, self._values(point), jacobian)
 
-    def shrunk(self, first: Probe) -> Probe:
+    def shrunk(self, first: Linearisation) -> Linearisation:
         """Shrink the weights on inputs that are too large, and of outputs that are."""
-        probe = first
+        current = first
         for _ in range(_MOST_MOVES):
-            trials = (self._large_inputs(probe), *self._large_outputs(probe))
-            if (factors := next((x for x in trials if self._pays(probe, x)), None)) is None:
+            trials = (self._large_inputs(current), *self._large_outputs(current))
+            if (factors := next((x for x in trials if self._pays(current, x)), None)) is None:
                 break
-            probe = self.probe(probe.point * factors, probe.factors * factors)
-        return probe if _fell(first.values, probe.values, _WHOLE_GAIN).any() else first
+            current = self.at(current.point * factors, current.factors * factors)
+        return current if _fell(first.values, current.values, _WHOLE_GAIN).any() else first
 
-    def shifted(self, probe: Probe) -> Probe:
+    def shifted(self, current: Linearisation) -> Linearisation:
         """Move the last bias that an objective depends on to its targets' offset, if any."""
-        point, values = probe.point, probe.values
-        for j, (value, slopes) in enumerate(zip(probe.values, probe.jacobian, strict=True)):
-            effects = torch.stack([part.sum() for part in self._split(slopes * probe.point)])
+        point, values = current.point, current.values
+        for j, (value, slopes) in enumerate(zip(current.values, current.jacobian, strict=True)):
+            effects = torch.stack([part.sum() for part in self._split(slopes * current.point)])
             vectors = [i for i, x in enumerate(self._split(slopes)) if x.ndim < 2 and x.any()]
             if vectors and float(effects.abs().max()) < _INSENSITIVE * value:
                 step = self._to_zero(value, slopes, vectors[-1:])
-                if not _fell(values, found := self._trial(probe, point + step), _WHOLE_GAIN)[j]:
+                if not _fell(values, found := self._trial(current, point + step), _WHOLE_GAIN)[j]:
                     continue
                 # A loss that ignores an offset, as a ranking loss does, may fall by rounding alone.
-                if abs(self._trial(probe, point + step / 2)[j] / values[j] - 1 / 4) < _PARABOLIC:
+                if abs(self._trial(current, point + step / 2)[j] / values[j] - 1 / 4) < _PARABOLIC:
                     point, values = point + step, found
-        return probe if point is probe.point else self.probe(point, probe.factors)
+        return current if point is current.point else self.at(point, current.factors)
 
-    def enlarged(self, probe: Probe, scales: Tensor) -> Tensor:
+    def enlarged(self, current: Linearisation, scales: Tensor) -> Tensor:
         """Return larger ``scales`` where an objective needs its last or first layer far larger."""
         factors = torch.ones_like(scales)
-        for j, (value, slopes) in enumerate(zip(probe.values, probe.jacobian, strict=True)):
+        for j, (value, slopes) in enumerate(zip(current.values, current.jacobian, strict=True)):
             pieces = self._split(slopes)
             layers = [layer for layer in self._layers if pieces[layer[0]].any()]
             for layer in layers[-1:] + layers[:1][: len(layers) - 1] if value > 0 else ():
@@ -100,7 +101,9 @@ class Calibration:
                 size = float(vector_norm(step) / vector_norm(scales * (step != 0)))
                 if not size > _FAR:
                     continue
-                found = [self._trial(probe, probe.point + length * step)[j] for length in _LENGTHS]
+                found = [
+                    self._trial(current, current.point + length * step)[j] for length in _LENGTHS
+                ]
                 best = int(np.fmin(found, np.inf).argmin())
                 factor = _LENGTHS[best] * size
                 if factor > _FAR and found[best] < (1 - _FAR_GAIN) * value:
@@ -114,23 +117,21 @@ class Calibration:
         member = Member(point, self._buffers)
         return self._problem.values_on(self._batch, member, columns=self._columns)
 
-    def _trial(self, probe: Probe, point: Tensor) -> Floats:
-        try:
-            return self._values(point)
-        except Exception:  # The objectives need not be defined that far from the start.
-            return np.full_like(probe.values, np.nan)
+    def _trial(self, current: Linearisation, point: Tensor) -> Floats:
+        # The objectives need not be defined that far from the start.
+        return attempt_or(lambda: self._values(point), lambda: np.full_like(current.values, np.nan))
 
-    def _pays(self, probe: Probe, factors: Tensor) -> bool:
+    def _pays(self, current: Linearisation, factors: Tensor) -> bool:
         """A penalty falls with any shrinking, so every objective that it affects must fall."""
-        affected = to_host((probe.jacobian * (factors - 1)).abs().sum(1)) > 0
+        affected = to_host((current.jacobian * (factors - 1)).abs().sum(1)) > 0
         if not affected.any():
             return False
-        fell = _fell(probe.values, self._trial(probe, probe.point * factors), _MOVE_GAIN)
+        fell = _fell(current.values, self._trial(current, current.point * factors), _MOVE_GAIN)
         return bool(fell[affected].all())
 
-    def _large_inputs(self, probe: Probe) -> Tensor:
+    def _large_inputs(self, current: Linearisation) -> Tensor:
         """A column's gradient has the size of its input. Bring outliers down to the median."""
-        factors, slopes = torch.ones_like(probe.point), probe.jacobian * probe.factors
+        factors, slopes = torch.ones_like(current.point), current.jacobian * current.factors
         squares = (slopes / vector_norm(slopes, dim=1, keepdim=True)).nan_to_num(0).square().sum(0)
         for factor, square in zip(self._split(factors), self._split(squares), strict=True):
             if square.ndim > 1 and square.any():
@@ -139,10 +140,10 @@ class Calibration:
                 factor.copy_(torch.where(sizes > _OUTLIER * usual, usual / sizes, 1))
         return factors
 
-    def _large_outputs(self, probe: Probe) -> Iterator[Tensor]:
+    def _large_outputs(self, current: Linearisation) -> Iterator[Tensor]:
         """For each objective, shrink its rows of the last layer that it grows in proportion to."""
-        for value, slopes in zip(probe.values, probe.jacobian, strict=True):
-            effects = self._split(slopes * probe.point)
+        for value, slopes in zip(current.values, current.jacobian, strict=True):
+            effects = self._split(slopes * current.point)
             for layer in reversed(self._layers):
                 if sum(float(effects[i].sum()) for i in layer) > abs(value) / 2:
                     yield self._rows(slopes, layer, _SHRINK)

@@ -11,7 +11,7 @@ from ..base.arrays import to_host
 from ..evaluation.problem import CountedProblem
 from ..models.function import Function
 from ..sets.member import Member
-from .calibration import Calibration, Probe
+from .calibration import Calibration, Linearisation
 
 # The scale of a tensor that starts at zero: that of a usual initialiser. For a matrix it is the
 # first number over the root of the fan-in, and for a vector the second.
@@ -33,25 +33,25 @@ class Origin(NamedTuple):
 def find_origin(problem: CountedProblem, member: Member) -> Origin:
     """Measure on one batch. The point is the member's own unless that is far out of scale."""
     function, calibration = problem.function, Calibration(problem, member.buffers)
-    probe = calibration.probe(member.point, torch.ones_like(member.point))
+    current = calibration.at(member.point, torch.ones_like(member.point))
     # Calibration would move weights that bounds or gradient hooks are meant to hold in place.
     if function.layout is None or not problem.box.is_open or function.has_hooks:
-        return Origin(member.point, _scales(function, probe))
-    shrunk = calibration.shrunk(probe)
-    probe = calibration.shifted(shrunk)
-    scales = _scales(function, probe._replace(point=shrunk.point))  # Without the bias shifts.
-    return Origin(probe.point, calibration.enlarged(probe, scales))
+        return Origin(member.point, _scales(function, current))
+    shrunk = calibration.shrunk(current)
+    current = calibration.shifted(shrunk)
+    scales = _scales(function, current._replace(point=shrunk.point))  # Without the bias shifts.
+    return Origin(current.point, calibration.enlarged(current, scales))
 
 
-def _scales(function: Function, probe: Probe) -> Tensor:
+def _scales(function: Function, current: Linearisation) -> Tensor:
     """Give each tensor the size of its entries, or more if it is too small to matter.
 
     Size alone cannot tell that: a layer may be small because its inputs, or the next layer, are
     large. So a tensor is raised towards the usual size only until it would affect the values.
     """
-    scales, values = probe.factors.clone(), np.abs(probe.values)
-    tensors = function.split(probe.point / probe.factors)
-    slopes = (probe.jacobian * probe.factors).split([x.numel() for x in tensors], dim=1)
+    scales, values = current.factors.clone(), np.abs(current.values)
+    tensors = function.split(current.point / current.factors)
+    slopes = (current.jacobian * current.factors).split([x.numel() for x in tensors], dim=1)
     before, own = tensors[0], 0.0  # A bias has at least the scale of the matrix before it.
     for scale, tensor, slope in zip(function.split(scales), tensors, slopes, strict=True):
         if tensor.numel() == 0:

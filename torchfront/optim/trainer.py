@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import Floats, to_host
-from ..evaluation.backend_choice import trains_under_vmap
 from ..evaluation.problem import CountedProblem
 from ..loading.batch import Batch
 from ..models.ensemble import Ensemble
@@ -54,21 +53,19 @@ class Trained(NamedTuple):
 class Trainer:
     """All of it works on this rank, and leaves the counting to its caller."""
 
-    def __init__(
-        self, problem: CountedProblem, scorer: CountedProblem, start: Tensor, evaluator: str
-    ) -> None:
+    def __init__(self, problem: CountedProblem, scorer: CountedProblem, evaluator: str) -> None:
         """It trains on the ``problem``, and the ``scorer`` is that or one on validation data."""
         self.problem, self.scorer, self.costs = problem, scorer, Costs(problem, scorer)
         self._secant = Secant(problem, self.costs.sample)
         self._embeddings = large_embeddings(problem.function)
         self._vmap_from = {"auto": self.costs.vmap_from, "vmap": 2}.get(evaluator, math.inf)
-        # At most m runs train together, so with fewer objectives vmap is not worth a trial.
-        if self._vmap_from > len(problem.names) or not trains_under_vmap(
-            problem.function, start, problem.data.first_of_training()
-        ):
-            self._vmap_from = math.inf
+        self._vmap_holds: bool | None = None
         self._skips_undefined = False
         """Set once a batch has left an output NaN. From then on, each batch is tested for that."""
+
+    def begin_step(self) -> None:
+        """Probe vmap again, where this step's first runs start."""
+        self._vmap_holds = None
 
     def train(self, runs: Sequence[TrainingRun]) -> list[Trained]:
         """The runs may differ only in start, scalarization and hyperparameters."""
@@ -111,13 +108,9 @@ class Trainer:
         return self.scorer.tabulate(members, self.scorer.measure(members))
 
     def _together(self, runs: list[TrainingRun]) -> list[Trained]:
-        if len(runs) >= self._vmap_from:
-            try:
-                return self._in_intervals(runs, vectorized=True)
-            except RuntimeError as error:  # Some batches may take a path that vmap refuses.
-                if "vmap" not in str(error) and "functorch" not in str(error):
-                    raise
-        return self._in_intervals(runs, vectorized=False)
+        if (many := len(runs) >= self._vmap_from) and self._vmap_holds is None:
+            self._vmap_holds = self.problem.trains_under_vmap([x.start.members[0] for x in runs])
+        return self._in_intervals(runs, vectorized=many and bool(self._vmap_holds))
 
     def _in_intervals(self, runs: list[TrainingRun], vectorized: bool) -> list[Trained]:
         """Each interval ends in a score. The deadline ends one early."""

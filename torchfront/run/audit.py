@@ -1,20 +1,21 @@
 """Keeping stored values true: a few members are measured again, and all of them if those differ."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import compress
 
 import numpy as np
 import torch
 
 from ..base.arrays import Floats, Mask
+from ..base.attempts import attempt
 from ..base.warn import warn
-from ..evaluation.batching import no_mean_at, resettled
+from ..evaluation.backend_choice import holds
 from ..evaluation.measuring import UNREPEATABLE
 from ..evaluation.problem import CountedProblem
+from ..evaluation.scoring import doubted_at, resettled
 from ..method.history import History
+from ..models.backends import Vectorized
 from ..proposers.search import SearchState
 from ..sets.member import Member
 from ..sets.normalization import Normalization
@@ -27,6 +28,8 @@ from .validation import first_validated
 _GROWTH, _FIRST_DUE = 4, 32
 # Values that move by this share of their size or range need new ranges, and so a new payoff table.
 _FAR = 0.25
+# Shortcuts for many points are probed near this many ends of the front.
+_MOST_ENDS = 3
 
 
 class Audit:
@@ -37,52 +40,68 @@ class Audit:
     def is_due(self, state: State) -> bool:
         return state.evaluations >= max(_GROWTH * self._evaluations, _FIRST_DUE)
 
-    def __call__(self, parts: Parts, state: State, thorough: bool) -> tuple[Parts, State]:
+    def __call__(
+        self, parts: Parts, state: State, thorough: bool, after_user: bool
+    ) -> tuple[Parts, State]:
         """Return the arguments themselves if the values hold, and else ones that are true again.
 
         One member shows a change that the user made since the last step. A ``thorough`` audit also
-        looks for a drift since the last such one, and for objectives that only passed for means.
+        looks for a drift since the last such one, and probes the shortcuts again.
         """
-        settled = with_true_scoring(parts, state) if thorough else parts
+        settled = with_proven_shortcuts(parts, state) if thorough else parts
         seen = _witness(state)
         if thorough and not np.array_equal(self._old.values, seen.values):
             seen = Population.join([seen, self._old])
-        if settled is not parts or self._has_changed(seen, parts, state):
+        changed = settled is parts and self._changed(seen, parts, state)
+        if changed and not (after_user or parts.stochastic):
+            self._warn(parts, changed)
+        if settled is not parts or changed:
             parts, state, thorough = settled, rescored(state, settled, self._max_points), True
+            self.warn_if_changed(parts, state, state.result_rows(np.array([0, -1])))
         if thorough:
             self._remember(state)
         return parts, state
 
+    def warn_if_changed(self, parts: Parts, state: State, seen: Population | None = None) -> None:
+        """Measure members of ``state`` again, when nothing but our own calls has happened since."""
+        if not self._warned:
+            scorer = parts.scorer(state.early_stopping)
+            self._warn(parts, _changes(scorer, seen or _witness(state), state))
+
+    def _warn(self, parts: Parts, names: list[str]) -> None:
+        if names and not self._warned and parts.problem.ranks.rank == 0:
+            warn(f"{names} have changed during the run, and {UNREPEATABLE}")
+        self._warned |= bool(names)
+
     def _remember(self, state: State) -> None:
         self._old, self._evaluations = _witness(state), state.evaluations
 
-    def _has_changed(self, seen: Population, parts: Parts, state: State) -> bool:
-        """Whether the objectives are now other functions than they were, but still functions."""
+    def _changed(self, seen: Population, parts: Parts, state: State) -> list[str]:
+        """Name the outputs that are now other functions than they were, but still functions."""
         scorer, first = parts.scorer(state.early_stopping), seen.members[0]
-
-        def measured(members: Sequence[Member]) -> list[Floats]:
-            """Return each rank's outputs."""
-            return parts.problem.ranks.gather(
-                lambda: np.vstack([scorer.measure([one]) for one in members]), first.point.device
-            )
-
-        if not any(
-            differing(seen, found, state.normalization).any() for found in measured(seen.members)
-        ):
-            return False
+        if not (names := _changes(scorer, seen, state)):
+            return []
         # An average over past calls moves only after a call elsewhere.
         end = state.result_rows(state.result_values[:, 0].argmin(keepdims=True))
-        for found in measured([first, *end.members, first]):
-            unsteady = differing(
-                scorer.tabulate([first], found[:1]), found[2:], state.normalization
-            )[0]
-            if names := list(compress(parts.problem.function.outputs.labels, unsteady)):
-                if not self._warned and parts.problem.ranks.rank == 0:
-                    warn(f"{names} have changed during the run, and {UNREPEATABLE}")
-                self._warned = True
-                return False
+        for found in _on_each_rank(scorer, [first, *end.members, first]):
+            before = scorer.tabulate([first], found[:1])
+            if (unsteady := differing(before, found[2:], state.normalization)[0]).any():
+                self._warn(parts, scorer.function.outputs.named(unsteady))
+                return []
         require_same_on_ranks(parts, first)
-        return True
+        return names
+
+
+def _changes(scorer: CountedProblem, seen: Population, state: State) -> list[str]:
+    """Measure members again, and name the outputs that differ on any rank."""
+    each = [differing(seen, x, state.normalization) for x in _on_each_rank(scorer, seen.members)]
+    return scorer.function.outputs.named(np.any(each, axis=(0, 1)))
+
+
+def _on_each_rank(scorer: CountedProblem, members: Sequence[Member]) -> list[Floats]:
+    return scorer.ranks.gather(
+        lambda: np.vstack([scorer.measure([one]) for one in members]), members[0].point.device
+    )
 
 
 def differing(stored: Population, found: Floats, normalization: Normalization | None) -> Mask:
@@ -97,27 +116,41 @@ def differing(stored: Population, found: Floats, normalization: Normalization | 
     return ~(close | (found == outputs) | (np.isnan(found) & np.isnan(outputs)))
 
 
-def with_true_scoring(parts: Parts, state: State) -> Parts:
-    """Return other parts if objectives that are averaged over batches turn out to be no means."""
-    function, validation = parts.problem.function, parts.validation
-    scored = parts.scorer(state.early_stopping).data
-    scored = (
-        parts.problem.data
-        if parts.problem.data.in_chunks and not scored.taken_for_means
-        else scored
+def with_proven_shortcuts(parts: Parts, state: State, whole_passes: bool = False) -> Parts:
+    """Probe the shortcuts again at some members, and return other parts if one of them fails.
+
+    Without ``whole_passes``, a loader that does not steer the run is only sampled.
+    """
+    early, trained = state.early_stopping, state.population.rows(state.history.front)
+    problem, validation = (
+        _rechecked(parts.problem, trained, whole_passes or not early),
+        parts.validation,
     )
-    if not scored.taken_for_means:
-        return parts
-    result = state.result
-    search = partial(no_mean_at, function, scored, result.members, result.outputs)
-    if (i := parts.problem.ranks.lead(search, parts.problem.box.lower.device)) is None:
-        return parts
-    member = result.members[i]
-    validation = validation and replace(
-        validation, data=resettled(function, validation.data, member)
-    )
-    problem = replace(parts.problem, data=resettled(function, parts.problem.data, member))
-    return replace(parts, problem=problem, validation=validation)
+    if validation and state.validation:
+        validation = _rechecked(validation, state.validation, whole_passes or early)
+    if parts.problem.ranks.lead(
+        partial(_backend_fails, parts.scorer(early), state.result), problem.box.lower.device
+    ):
+        problem, validation = problem.on_plain_path(), validation and validation.on_plain_path()
+    same = problem is parts.problem and validation is parts.validation
+    return parts if same else replace(parts, problem=problem, validation=validation)
+
+
+def _rechecked(problem: CountedProblem, front: Population, whole_pass: bool) -> CountedProblem:
+    function, data = problem.function, problem.data
+    search = partial(doubted_at, function, data, front.members, front.outputs, whole_pass)
+    if (i := problem.ranks.lead(search, problem.box.lower.device)) is None:
+        return problem
+    return replace(problem, data=resettled(function, data, front.members[i]))
+
+
+def _backend_fails(problem: CountedProblem, front: Population) -> bool:
+    backend, values_only = problem.choice.backend, problem.choice.values_only
+    if not isinstance(backend, Vectorized):
+        return False
+    ends = [front.members[i].point for i in np.unique(front.values.argmin(0))[:_MOST_ENDS]]
+    verdict = holds(backend, problem.function, ends, problem.data.first(), problem.box, values_only)
+    return verdict.known and not verdict  # Where it raises, its fallback takes over anyway.
 
 
 def rescored(state: State, parts: Parts, max_points: int | None) -> State:
@@ -178,12 +211,9 @@ def require_same_on_ranks(parts: Parts, member: Member) -> None:
 
 def _here_and_nearby(problem: CountedProblem, member: Member, parts: Parts) -> Floats:
     """At the start, a last layer of zeros gives the same loss on any rows."""
-    values = np.repeat(problem.measure([member]), 2, axis=0)
-    with suppress(Exception):  # The objectives need not be defined there.
-        values[1:] = problem.measure(
-            [member._replace(point=parts.problem.box.nearby(member.point))]
-        )
-    return values
+    values, nearby = problem.measure([member]), parts.problem.box.nearby(member.point)
+    there = attempt(partial(problem.measure, [member._replace(point=nearby)]))
+    return np.vstack([values, values if isinstance(there, Exception) else there])
 
 
 def _witness(state: State) -> Population:

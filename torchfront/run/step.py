@@ -48,12 +48,14 @@ class Step:
         # On a loader, even the payoff table of ``search=None`` is cheaper by minibatches.
         if parts.stochastic or (problem.data.in_batches and reference is None):
             scorer = parts.scorer(self._on_validation)
-            self._trainer = Trainer(problem, scorer, parts.start, settings.evaluator)
+            self._trainer = Trainer(problem, scorer, settings.evaluator)
 
     def __call__(self, last: State) -> tuple[State, StepReport]:
         began, problem, validation = time.perf_counter(), self._problem, self._parts.validation
         if problem.redraw:
             problem.redraw.begin(last.seed, last.step)
+        if self._trainer:
+            self._trainer.begin_step()
         # Workers start anew with each step, so that a resumed run sees the same augmentation.
         seed = hash((last.seed, last.step)) % 2**31
         with (

@@ -7,6 +7,7 @@ import torch
 from torch.linalg import vector_norm
 
 from ..base.arrays import Floats, to_host
+from ..base.attempts import attempt
 from ..report import StopReason
 from ..sets.member import Member
 from .parts import Parts
@@ -64,9 +65,11 @@ def _try_gradient(parts: Parts, member: Member, j: int) -> tuple[float, bool]:
         return 0.0, False
     step = gradient / norm * (abs(value) / norm)
     trials = torch.stack([problem.box.clamp(point - x * step) for x in _PROMISES])
-    try:
-        found = np.array([problem.values_on(second, member._replace(point=x)) for x in trials])
-    except Exception:  # The objectives need not be defined that far out.
+    found = attempt(
+        lambda: np.array([problem.values_on(second, member._replace(point=x)) for x in trials])
+    )
+    if isinstance(found, Exception):  # The objectives need not be defined that far out.
+        problem.values_on(second, member)
         return 0.0, False
     falls = (value - problem.constraints.admit(found)[:, j]) / abs(value)
     promised = to_host((point - trials) @ gradient) / abs(value)

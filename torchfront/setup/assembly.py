@@ -14,9 +14,8 @@ from ..base.capacity import require_memory
 from ..base.ranks import Ranks
 from ..base.settings import Settings
 from ..evaluation.backend_choice import choose_backend
-from ..evaluation.batching import settle_scoring
-from ..evaluation.chunks import settle_chunks
 from ..evaluation.problem import CountedProblem
+from ..evaluation.scoring import settle_chunks, settle_scoring
 from ..loading.data import Data
 from ..models.function import Function
 from ..models.norms import calibrated
@@ -25,7 +24,7 @@ from ..run.parts import Parts
 from ..run.state import State
 from ..sets.member import Member
 from .behaviour import observe
-from .checks import require_clean_forward, warn_unless_repeatable
+from .checks import explaining_modes, require_clean_forward, warn_unless_repeatable
 from .first_state import first_state
 from .gradients import require_gradients
 from .sources import Sources
@@ -60,10 +59,14 @@ def assemble(
         )
         box = _box_around(start, bounds)
 
-    function, point = build(), start.points[0]
+    function, point, roles = build(), start.points[0], copy(outputs)
+
+    def unused() -> Function:
+        return build(outputs=copy(roles))
+
     if sources.in_minibatches:  # First, so that no check runs on all rows at once.
-        settle_chunks(build(outputs=copy(outputs)), data, Member(point, {}), box)
-    with sources.blaming_the_split(data, function, point):
+        settle_chunks(unused(), data, Member(point, {}), box)
+    with sources.blaming_the_split(data, function, point), explaining_modes(unused, point, data):
         require_clean_forward(function, point, data)
     function.started = True
     _require_room(start.points, len(function.names), settings)
@@ -71,7 +74,8 @@ def assemble(
     if start.layout and function.module:
         function.adopt(calibrated(function.module, start.layout, function, point, data))
     traits = observe(function, point, data.first_of_training(), box)
-    values = settle_scoring(function, data, Member(point, {}), box)
+    with sources.blaming_the_split(data, function, point):
+        values = settle_scoring(function, data, Member(point, {}), box)
     if repeatable := warn_unless_repeatable(function, point, data):
         traits += gradient_traits(function, point, data, box, settings)
     start, stochastic = choose_training(function, start, data, traits, settings)
@@ -91,7 +95,7 @@ def assemble(
         with sources.blaming_the_split(held_out, function, point):
             may_vectorize = choice.vectorized or (stochastic and setting == "auto")
             validation = _validation(problem, held_out, point, may_vectorize)
-    parts = Parts(problem, validation, point, seed, stochastic, repeatable, flat)
+    parts = Parts(problem, validation, seed, stochastic, repeatable, flat)
     state = first_state(parts, start, values, settings)
     first = state.result_rows(np.arange(1)).members
     if parts.problem.redraw:

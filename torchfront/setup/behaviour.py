@@ -1,21 +1,19 @@
 """Finding out, by running it, whether a model does more in training than compute a function."""
 
-from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..base.arrays import Floats, to_host
+from ..base.attempts import describe, raising_package
 from ..base.box import Box
 from ..base.randomness import Noise
 from ..base.warn import warn
+from ..evaluation.probe import Reading, differ, probe
 from ..loading.batch import Batch
 from ..models.function import Function
-
-# Beyond the rounding by which two kernels for one layer may differ.
-_TOLERANCE = 1e-4
 
 
 class _Call(NamedTuple):
@@ -35,11 +33,13 @@ def observe(function: Function, point: Tensor, batch: Batch, box: Box) -> list[s
     if function.in_training:
         try:
             first = _call(function, point, batch, training=True)
-        except Exception as error:
+        except ValueError as error:
+            if raising_package(error) != "torch":  # Its batch norm refuses to train on one row.
+                raise
             trains = False
             warn(
-                f"the objectives fail in training mode ({type(error).__name__}: {error}), so the "
-                "model is trained in eval mode; call its eval() if that is what you want",
+                f"the objectives fail in training mode ({describe(error)}), so the model is "
+                "trained in eval mode; call its eval() if that is what you want",
             )
     # A forward that seeds a generator itself leaves it in one state, whatever it found.
     noisy = first.drawn and first.drawn & first.noise.differences(
@@ -48,7 +48,7 @@ def observe(function: Function, point: Tensor, batch: Batch, box: Box) -> list[s
     found = ["draws noise"] if noisy else []
     found += ["writes buffers"] if first.written else []
     if not found and trains and first is not scored:
-        modal = _differ(first.values, scored.values) or _disagree_nearby(
+        modal = differ(first.values, scored.values).any() or _disagree_nearby(
             function, point, batch, box
         )
         found += ["depends on the training mode"] if modal else []
@@ -69,17 +69,14 @@ def _call(function: Function, point: Tensor, batch: Batch, training: bool, seed:
 
 def _disagree_nearby(function: Function, point: Tensor, batch: Batch, box: Box) -> bool:
     """Compare gradients too, off the start, where a layer of zeros may hide all before it."""
-    nearby, loop, found = box.nearby(point), function.loop, []
-    with suppress(Exception):  # The objectives need not be defined there.
-        for training in (True, False):
-            with function.open(noise=1, training=training):
-                found.append(loop.gradient(loop.leaves(nearby.clone()), batch.copy(), np.ones_like))
-        (values, gradient), (eval_values, eval_gradient) = found
-        norm = torch.linalg.vector_norm
-        apart = norm(gradient - eval_gradient) > _TOLERANCE * norm(eval_gradient)
-        return _differ(values, eval_values) or bool(apart)
-    return False
+    nearby, loop = box.nearby(point), function.loop
 
+    def read(training: bool) -> Reading:
+        with function.open(noise=1, training=training):
+            values, gradient = loop.gradient(
+                loop.leaves(nearby.clone()), batch.copy(), np.ones_like
+            )
+        return Reading(values[None], gradient[None, None])
 
-def _differ(a: Floats, b: Floats) -> bool:
-    return not np.allclose(a, b, rtol=_TOLERANCE, atol=0, equal_nan=True)
+    verdict = probe(partial(read, True), [partial(read, False)])
+    return not verdict and verdict.known

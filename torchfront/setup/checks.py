@@ -1,12 +1,13 @@
 """Faults in the objectives that would otherwise give a wrong front without a word."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
 
+from ..base.attempts import runs
 from ..base.precision import HALF, HALF_ADVICE
 from ..base.trees import map_plain
 from ..base.warn import warn
@@ -30,10 +31,11 @@ def require_clean_forward(function: Function, point: Tensor, data: Data) -> None
     first = data.first_as_cut()
     batch = first._replace(content=map_plain(copied, first.content))
     versions = [copy._version for copy in copies]
-    with function.open(), _explaining_half_precision(function):
-        output = as_vector(
-            function([x.requires_grad_() for x in function.split(point.clone())], batch)
-        )
+    with (
+        function.open(),
+        _explaining_half_precision(function),
+    ):
+        output = as_vector(function(function.loop.leaves(point.clone()), batch))
     if versions != [copy._version for copy in copies]:
         if not (data.loader and data.loader.fresh):
             raise ValueError(
@@ -50,6 +52,26 @@ def require_clean_forward(function: Function, point: Tensor, data: Data) -> None
             "copies that are meant to stay fixed"
         )
     _warn_of_untrained(function, [list(p.shape) for p in reached.values()])
+
+
+@contextmanager
+def explaining_modes(unused: Callable[[], Function], point: Tensor, data: Data) -> Iterator[None]:
+    """Explain an error that only eval mode causes. An ``unused`` function has seen no outputs."""
+
+    def runs_in(training: bool) -> bool:
+        batch = data.first_as_cut().copy()
+        return runs(lambda: unused().values_at(Member(point, {}), batch, training=training))
+
+    try:
+        yield
+    except Exception as error:
+        if unused().in_training and not runs_in(training=False) and runs_in(training=True):
+            error.add_note(
+                "Members are scored in eval mode, and these objectives only run in training mode, "
+                "as a detector's losses do. To score in training mode too, pass "
+                "Objectives(model, fn), and begin fn with model.train()."
+            )
+        raise
 
 
 @contextmanager

@@ -1,11 +1,13 @@
 """From the start points to the state before the first step."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 
 from ..base.arrays import Floats, copied_rows, to_host
+from ..base.attempts import attempt
 from ..base.settings import Settings
 from ..base.warn import warn
 from ..method.history import History
@@ -112,12 +114,15 @@ def _warn_of_absent_rows(parts: Parts, state: State) -> None:
     if parts.validation is None or not any((x == x.round()).any() for x in stored):
         return
     (member,), sides = state.population.rows(first).members, [parts.problem, parts.validation]
+
+    def on_both_sides(point: torch.Tensor) -> Floats:
+        return np.vstack([x.measure([member._replace(point=point)]) for x in sides])
+
     found = []
     for point in (*(parts.problem.box.nearby(member.point, x) for x in (0.1, 1.0)), member.point):
-        try:
-            found.append(np.vstack([x.measure([member._replace(point=point)]) for x in sides]))
-        except Exception:  # The objectives need not be defined there.
-            return
+        if isinstance(both := attempt(partial(on_both_sides, point)), Exception):
+            return  # The objectives need not be defined there.
+        found.append(both)
         if not (found[0] == found[0].round()).any():  # A penalty that merely starts at zero.
             return
     trained, held = (np.array(found) == found[0]).all(0)

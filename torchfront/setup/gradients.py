@@ -1,15 +1,16 @@
 """Refusing an output that changes with the variables but has no gradient, as an accuracy does."""
 
 from collections.abc import Iterable
-from contextlib import suppress
+from functools import partial
 from itertools import islice
 
 import numpy as np
 from torch import Tensor
 
 from ..base.arrays import Floats, Indices, Mask, to_host
+from ..base.attempts import attempt
 from ..base.box import Box
-from ..evaluation.batching import differ
+from ..evaluation.probe import differ
 from ..loading.batch import Batch
 from ..models.function import Function
 from ..models.loop import Loop
@@ -29,15 +30,17 @@ def require_gradients(
     loop, sample = function.loop, function.outputs.sample
     with function.open(training=training, columns=sample):
         flat, jumping = _flat(loop, point, [batch]), list[int]()
+
+        def compare(other: Tensor) -> None:
+            flat[:] &= _flat(loop, other, [batch])
+            a, b = (_values(loop, x, batch) for x in (point, other))
+            for j in np.flatnonzero(flat & (a != b) & np.isfinite(a + b)).tolist():
+                flat[j] = _jumps(loop, point, other, batch, j)
+                jumping.extend([sample[j]] if flat[j] else [])
+
         for share in _DISTANCES:
-            if jumping or not flat.any():
-                break
-            with suppress(Exception):  # The objectives need not be defined there.
-                flat &= _flat(loop, other := box.nearby(point, share), [batch])
-                a, b = (_values(loop, x, batch) for x in (point, other))
-                for j in np.flatnonzero(flat & (a != b) & np.isfinite(a + b)).tolist():
-                    flat[j] = _jumps(loop, point, other, batch, j)
-                    jumping += [sample[j]] if flat[j] else []
+            if flat.any() and not jumping:
+                attempt(partial(compare, box.nearby(point, share)))  # It may be undefined there.
     if jumping:
         raise _refusal(function, jumping[0])
     return sample[flat & (sample < len(function.names))]

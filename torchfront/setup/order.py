@@ -3,50 +3,73 @@
 Gradients show what values hide: at the start, a loss is mostly the targets' own variance.
 """
 
-from contextlib import suppress
+from collections.abc import Callable
+from functools import partial
 from itertools import combinations
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm as norm
 
-from ..base.arrays import as_index
+from ..base.arrays import Indices, as_index
+from ..base.attempts import attempt
 from ..base.box import Box
 from ..evaluation.backend_choice import work_of
+from ..evaluation.probe import GRADIENT_TOLERANCE, Reading, Verdict, probe
+from ..evaluation.regrouping import read
 from ..loading.batch import Batch
-from ..loading.columns import take_rows
+from ..loading.data import Data
 from ..models.function import Function
+from ..sets.member import Member
 
 # The first trial takes as many leading rows as this work allows; see ``work_of``.
 _TRIAL_WORK, _FEWEST_ROWS = 2**21, 32
-# A gradient has changed if it moves by this share of its length, which rounding does not explain,
-# and by this many times what any of some other random draws does.
-_ROUNDING, _BEYOND_NOISE, _DRAWS = 3e-3, 4, 8
+# A shuffle is compared with up to this many other random draws.
+_DRAWS = 8
 # The given order is special if it is this many times as far from some shuffles as they are apart.
 _SPECIAL, _SHUFFLES = 3, 6
 # Parts reproduce the whole if they miss it by at most this share of what a shuffle does.
 _MISS, _MOST_PARTS = 0.25, 8
 
 
+class OrderedRows(NamedTuple):
+    """Rows in the user's order."""
+
+    size: int
+    take: Callable[[Indices, int], Batch]
+    """Makes a batch of some of them, on the draw of that number if a loader collates at random."""
+
+    @classmethod
+    def of_tensors(cls, data: Data) -> "OrderedRows":
+        return cls(
+            data.count_rows(), lambda rows, draw: data.take(as_index(rows, torch.device("cpu")))
+        )
+
+    @classmethod
+    def of_batches(cls, data: Data, count: int) -> "OrderedRows":
+        def take(rows: Indices, draw: int) -> Batch:
+            (drawn,) = data.regrouped(range(count), lambda x: [rows[rows < sum(x)]] * (1 + draw))
+            return drawn[-1]
+
+        assert data.loader is not None
+        return cls(sum(data.loader.rows[:count]), take)
+
+
 class Order:
-    def __init__(
-        self, function: Function, point: Tensor, box: Box, content: Any, count: int
-    ) -> None:
-        """``content`` is the objectives' arguments, with ``count`` rows."""
-        self._function, self._content, self._count = function, content, count
+    def __init__(self, function: Function, point: Tensor, box: Box, rows: OrderedRows) -> None:
+        self._function, (self._count, self._batch) = function, rows
         self._points = [box.nearby(point, share) for share in (0.1, 0.3)]
         self._rng = np.random.default_rng(0)
 
     def matters(self, batch_size: int | None) -> bool:
         """Whether the objectives change when the rows are shuffled, at each of two points."""
         for size in dict.fromkeys([self._trial_size(batch_size or _FEWEST_ROWS), self._count]):
-            rows = np.arange(size)
-            with suppress(Exception):  # They may need all rows, or be undefined off the start.
-                given = self._slopes(rows)
-                if size == self._count or given.any(1).all():
-                    return self._changes(rows, 0, given) and self._changes(rows, 1)
+            # They may need all rows, or be undefined off the start.
+            given = attempt(partial(self._slopes, rows := np.arange(size)))
+            if isinstance(given, Tensor) and (size == self._count or given.any(1).all()):
+                return not (self._survives(rows, 0, given) or self._survives(rows, 1))
         return False
 
     def survives_cuts(self, size: int) -> bool:
@@ -57,58 +80,48 @@ class Order:
         """
         count = self._count
         parts = int(np.clip(round(count / size), 2, _MOST_PARTS))
-        try:
-            given, cuts = self._slopes(np.arange(count)), self._rng.permutation(count)
-            total = sum(self._slopes(np.sort(rows)) for rows in np.array_split(cuts, parts))
-        except Exception:
+        cuts = map(np.sort, np.array_split(self._rng.permutation(count), parts))
+        orders = [self._rng.permutation(count) for _ in range(_SHUFFLES)]
+        found = attempt(partial(self._each, [np.arange(count), *cuts]))
+        if isinstance(found, Exception):
             return False
+        given, total = found[0], torch.stack(found[1:]).sum(0)
         length = norm(given, dim=1)
         # The objectives may be means or sums.
         miss = torch.minimum(norm(total / parts - given, dim=1), norm(total - given, dim=1))
-        try:
-            shuffles = [self._slopes(self._rng.permutation(count)) for _ in range(_SHUFFLES)]
-        except Exception:  # They insist on their order, as packed sequences do.
-            return bool((miss <= _MISS * length).all())
+        if isinstance(shuffles := attempt(partial(self._each, orders)), Exception):
+            return bool(
+                (miss <= _MISS * length).all()
+            )  # They insist on it, as packed sequences do.
         moved = torch.stack([norm(x - given, dim=1) for x in shuffles]).mean(0)
         apart = torch.stack([norm(a - b, dim=1) for a, b in combinations(shuffles, 2)]).mean(0)
-        ordinary = moved <= _ROUNDING * length + _SPECIAL * apart
+        ordinary = moved <= GRADIENT_TOLERANCE * length + _SPECIAL * apart
         return bool((ordinary | (miss <= _MISS * moved.minimum(length))).all())
 
-    def _changes(self, rows: np.ndarray, point: int, given: Tensor | None = None) -> bool:
-        given = self._slopes(rows, point) if given is None else given
-        try:
-            moved = norm(self._slopes(self._rng.permutation(rows), point) - given, dim=1)
-        except Exception:
-            return True
-        changed = moved > _ROUNDING * norm(given, dim=1)
-        for draw in range(1, _DRAWS + 1):
-            if not changed.any():
-                break
-            noise = norm(self._slopes(rows, point, draw) - given, dim=1)
-            changed &= moved > _BEYOND_NOISE * noise
-            if not noise.any():
-                break
-        return bool(changed.any())
+    def _survives(self, rows: np.ndarray, point: int, given: Tensor | None = None) -> Verdict:
+        def slopes(rows: np.ndarray, draw: int = 0, known: Tensor | None = None) -> Reading:
+            found = self._slopes(rows, point, draw) if known is None else known
+            return Reading(np.empty((1, 0)), found[None])
+
+        redraws = [partial(slopes, rows, draw) for draw in range(1, _DRAWS + 1)]
+        shuffled = partial(slopes, self._rng.permutation(rows))
+        return probe(partial(slopes, rows, known=given), [shuffled], redraws)
 
     def _trial_size(self, size: int) -> int:
-        if self._count > size:
-            with suppress(Exception):
-                work = work_of(self._function, self._points[0], self._batch(np.arange(size)))
-                return min(max(size * (_TRIAL_WORK // work), _FEWEST_ROWS), self._count)
-        return self._count
+        def few() -> int:
+            return work_of(self._function, self._points[0], self._batch(np.arange(size), 0))
+
+        if self._count <= size or isinstance(work := attempt(few), Exception):
+            return self._count
+        return min(max(size * (_TRIAL_WORK // work), _FEWEST_ROWS), self._count)
+
+    def _each(self, selections: list[np.ndarray]) -> list[Tensor]:
+        return [self._slopes(rows) for rows in selections]
 
     def _slopes(self, rows: np.ndarray, point: int = 0, draw: int = 0) -> Tensor:
         """Return the Jacobian, or the values of a model that has no backward pass in eval mode."""
-        function, at = self._function, self._points[point][None]
-        with function.open(columns=function.outputs.sample, role=f"order {draw}"):
-            function.bind_buffers({})
-            try:
-                found = function.loop.jacobians(at, self._batch(rows))[0]
-            except RuntimeError:
-                found = function.loop.values(at, self._batch(rows)).T
-        return found.nan_to_num(0, 0, 0)
-
-    def _batch(self, rows: np.ndarray) -> Batch:
-        return Batch(
-            take_rows(self._content, as_index(rows, torch.device("cpu")), self._count), len(rows)
+        member = Member(self._points[point], {})
+        values, slopes = read(
+            self._function, member, [self._batch(rows, draw)], draw, gradients=True
         )
+        return (torch.from_numpy(values).T if slopes is None else slopes[0]).nan_to_num(0, 0, 0)

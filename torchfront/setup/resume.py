@@ -11,13 +11,12 @@ from torch import Tensor, nn
 from ..base.arrays import Floats
 from ..base.settings import Settings
 from ..base.warn import warn
-from ..evaluation.batching import settle_scoring
-from ..evaluation.chunks import settle_chunks
 from ..evaluation.problem import CountedProblem
+from ..evaluation.scoring import settle_chunks, settle_scoring
 from ..models.function import Function
 from ..models.layout import Layout, loss_parameters, require_same_shapes
 from ..models.recurrent import is_stock
-from ..run.audit import differing, rescored, with_true_scoring
+from ..run.audit import differing, rescored, with_proven_shortcuts
 from ..run.checkpoint import decode
 from ..run.parts import Parts
 from ..run.state import State
@@ -64,7 +63,7 @@ def resume(
     try:
         function.adopt(layout)
         parts = _split_as_saved(parts, sources, state)
-        parts = with_true_scoring(parts, state)
+        parts = with_proven_shortcuts(parts, state, whole_passes=True)
         otherwise = _measured_otherwise(version, parts, sources)
         state = _with_true_values(state, parts, settings, label, otherwise)
         users.load(proposers, label)
@@ -171,7 +170,7 @@ def _measured_otherwise(version: int, parts: Parts, sources: Sources) -> bool:
     if version == 1 and any(isinstance(x, nn.RNNBase) and not is_stock(x) for x in layers):
         return True
     loaders = parts.problem.data.loader or (validation and validation.data.loader)
-    return version <= 2 and bool(loaders or sources.share or function.noisy)
+    return bool((version <= 4 and (loaders or sources.share)) or (version <= 2 and function.noisy))
 
 
 def _change(members: Population, problem: CountedProblem, state: State, parts: Parts) -> str | None:

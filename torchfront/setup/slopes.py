@@ -1,7 +1,6 @@
 """Comparing gradients with differences of values, which reversal or straight-through sets apart."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +8,13 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import Floats, Mask, to_host
+from ..base.attempts import attempt
 from ..base.box import Box
 from ..loading.batch import Batch
 from ..models.function import Function
 
 # Shares of a tensor's norm. They suit float32, in which a float64 function may work inside.
-_STEPS = (1e-4, 1e-3, 1e-2)
+_STEPS, _LONG_STEPS = (1e-4, 1e-3, 1e-2), (0.03, 0.2)
 _ROUNDING = 300 * torch.finfo(torch.float32).eps
 _TOLERANCE = 0.25
 # Whatever bends a gradient does so for all tensors before it, so a few are enough.
@@ -38,8 +38,7 @@ def compare_slopes(function: Function, point: Tensor, batch: Batch, box: Box) ->
         function.bind_buffers({})
         return to_host(loop.values(at[None], batch.copy()))[0]
 
-    # The objectives need not be defined there.
-    with suppress(Exception), function.open(training=True, columns=sample):
+    def compare() -> None:
         jacobian = loop.jacobians(point[None], batch.copy())[0].nan_to_num(0, 0, 0)
         centre = values(point)
         edges = np.cumsum([0, *(function.layout.sizes if function.layout else [len(point)])])
@@ -47,7 +46,11 @@ def compare_slopes(function: Function, point: Tensor, batch: Batch, box: Box) ->
             direction = _direction(jacobian, point, slice(edges[i], edges[i + 1]))
             ratios = _ratios(values, centre, jacobian, point, direction, box)
             off[sample] |= ~np.isnan(ratios)
-            reversed_[sample] |= ratios < 0
+            if (ratios < 0).any():
+                reversed_[sample] |= _downhill(values, jacobian, point, direction, box, ratios)
+
+    with function.open(training=True, columns=sample):
+        attempt(compare)  # The objectives need not be defined there.
     return Disagreement(off, reversed_)
 
 
@@ -88,3 +91,25 @@ def _ratios(
         found = np.where(flat, 0, np.where(undecided & (doubts == 2), ratio, found))
         undecided &= ~agrees & np.isnan(found)
     return found
+
+
+def _downhill(
+    values: Callable[[Tensor], Floats],
+    jacobian: Tensor,
+    point: Tensor,
+    direction: Tensor,
+    box: Box,
+    ratios: Floats,
+) -> Mask:
+    """Say whose negative ``ratios`` also hold over long steps.
+
+    Between two jumps, the values of a rounding may have any slope. Across them, they follow its
+    straight-through gradient.
+    """
+    same = ratios < 0
+    for step in _LONG_STEPS:
+        ahead, behind = (box.clamp(point + sign * step * direction) for sign in (1, -1))
+        with np.errstate(all="ignore"):
+            far = (values(ahead) - values(behind)) / to_host(jacobian @ (ahead - behind))
+            same &= np.abs(far / ratios - 1) <= 2 * _TOLERANCE
+    return same

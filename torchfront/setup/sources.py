@@ -2,14 +2,16 @@
 
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DistributedSampler, default_collate
+from torch.utils.data import DistributedSampler
 
+from ..base.attempts import describe, runs
 from ..base.box import Box
 from ..base.ranks import Ranks
 from ..base.settings import Settings
@@ -18,11 +20,11 @@ from ..loading.batch import Batch
 from ..loading.columns import count_rows
 from ..loading.data import Data
 from ..loading.dataloader import is_loader, several_loaders
-from ..loading.holdout import ADVICE, hold_out
+from ..loading.holdout import ADVICE, hold_out, rows_moved
 from ..loading.module import unpack
 from ..models.function import Function
 from ..sets.member import Member
-from .order import Order
+from .order import Order, OrderedRows
 
 _DEFAULT_SHARE = 0.15
 _SMALLEST_BATCH, _LARGEST_BATCH = 32, 512
@@ -66,6 +68,7 @@ class Sources:
             raise ValueError("batch_size is for tensors; a loader makes its own batches")
         self._data, self._validation = data, validation
         self._batch_size, self._in_order = settings.batch_size, False
+        self._moved: str | None = None
         self._chooses_size = settings.early_stopping and settings.kinds and not settings.batch_size
         self.share = settings.validation
         """Of the rows that are held out by the seed; None if there is no such split."""
@@ -82,6 +85,7 @@ class Sources:
         train, held = self._data, self._validation
         if self.share is not None:
             train, held = hold_out(train, float(self.share), seed)
+            self._moved = rows_moved(train) if is_loader(train) else None
         data = self._batched(Data(train, device))
         return data, None if held is None else Data(held, device, "validation")
 
@@ -91,38 +95,40 @@ class Sources:
         try:
             yield
         except Exception as error:
-            if self.share is None or part.loader or _runs(function, point, part.first()):
+            if self.share is None or _runs(function, point, part.batches()):
                 raise
-            if not _runs(function, point, Data(self._data, point.device).first()):
+            if not _runs(function, point, Data(self._data, point.device).batches()):
                 raise
             raise ValueError(
                 "no rows can be held out, since the objectives fail on a part of them "
-                f"({type(error).__name__}: {error}); {ADVICE}"
+                f"({describe(error)}); {ADVICE}"
             ) from error
 
     def fitted(self, data: Data, function: Function, point: Tensor, box: Box) -> Data:
         """Return the training data in the minibatches, if any, that its rows allow."""
-        if not (batch := self._trial_rows(data)):
+        if (rows := self._trial_rows(data)) is None:
             return data
-        size, order = self._batch_size, Order(function, point, box, *batch)
+        size, order = self._batch_size, Order(function, point, box, rows)
         if self._chooses_size and not data.loader:
             # Small batches help a model on new data. The size grows with the root of the rows.
             size = 2 ** round(math.log2(4 * count_rows(self._data, "early_stopping") ** 0.5))
             size = min(max(size, _SMALLEST_BATCH), _LARGEST_BATCH)
         if order.matters(size):
-            if self.share is not None and not data.loader:  # The split may have undone the order.
-                whole = Data(self._data, point.device).first().content
-                order = Order(function, point, box, whole, count_rows(whole, "validation"))
-            self._respect(order, batch.rows)
+            if self.share is not None:  # The split may have undone the order.
+                order = Order(
+                    function, point, box, self._trial_rows(Data(self._data, point.device)) or rows
+                )
+            self._respect(order, rows.size)
         elif size and size != self._batch_size:
-            fits = _runs(function, point, data.with_batch_size(size).first_of_training())
+            fits = _runs(function, point, [data.with_batch_size(size).first_of_training()])
             self._batch_size = size if fits else None
         return self._batched(data.whole())
 
     def _respect(self, order: Order, rows: int) -> None:
         """Cut rows whose order matters only where that keeps their meaning."""
         if self.share is not None:
-            if not order.survives_cuts(max(round(self.share * rows), 1)):
+            arranged = self._moved == "within batches"  # A batch sampler has made that order.
+            if arranged or not order.survives_cuts(max(round(self.share * rows), 1)):
                 raise ValueError(f"no rows can be held out, since {_ORDER_MATTERS}; {ADVICE}")
             warn(
                 f"{_ORDER_MATTERS}. Held-out rows keep their order, which suits sorted rows; if "
@@ -137,28 +143,21 @@ class Sources:
             self._batch_size = None
             warn(f"{_ORDER_MATTERS}, so batch_size is ignored and all rows are trained on at once")
 
-    def _trial_rows(self, data: Data) -> Batch | None:
+    def _trial_rows(self, data: Data) -> OrderedRows | None:
         """Return rows in the user's order, if we are to cut or shuffle them."""
         if data.loader:
-            # A loader that shuffles says that it may. Another collate function may move the rows.
-            plain = getattr(self._data, "collate_fn", None) is default_collate
-            if self.share is None or data.shuffles or not (plain and data.loader.counts_rows):
-                return None
-        elif self.share is None and not (self._chooses_size or data.batch_size):
+            many = max(_LARGEST_BATCH // data.loader.rows[0], 1)
+            count = min(many, data.epoch_size[0]) if self._moved == "across batches" else 1
+            return OrderedRows.of_batches(data, count) if self._moved else None
+        if self.share is None and not (self._chooses_size or data.batch_size):
             return None
         with suppress(ValueError):  # The tensors are no rows, as a graph's or a grid's are not.
-            batch = data.first() if data.loader else data.tensors
-            if data.loader:
-                batch = data.merged(min(data.calls, max(_LARGEST_BATCH // batch.rows, 1)))
-            return Batch(batch.content, count_rows(batch.content, "a trial"))
+            return OrderedRows.of_tensors(data)
         return None
 
     def _batched(self, data: Data) -> Data:
         return data.with_batch_size(self._batch_size, self._in_order) if self._batch_size else data
 
 
-def _runs(function: Function, point: Tensor, batch: Batch) -> bool:
-    with suppress(Exception):
-        function.values_at(Member(point, {}), batch.copy())
-        return True
-    return False
+def _runs(function: Function, point: Tensor, batches: Iterable[Batch]) -> bool:
+    return all(runs(partial(function.values_at, Member(point, {}), x.copy())) for x in batches)

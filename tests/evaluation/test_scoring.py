@@ -7,7 +7,7 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchfront import FPD_NMT, Objectives
-from torchfront.evaluation import batching
+from torchfront.evaluation import regrouping
 
 pytestmark = pytest.mark.usefixtures("short_steps")
 
@@ -77,7 +77,7 @@ def test_rows_that_fit_are_measured_at_once(second, kind):
 @pytest.mark.parametrize("second", [gap, labelled])
 @pytest.mark.parametrize("early", [False, True])
 def test_otherwise_undefined_batches_are_skipped_with_a_warning(second, early, monkeypatch):
-    monkeypatch.setattr(batching, "MOST_WORK", 0)
+    monkeypatch.setattr(regrouping, "MOST_WORK", 0)
     module, source = objectives(second), DataLoader(TensorDataset(*rows()), 16)
     options = {"validation": source, "early_stopping": True} if early else {}
     with pytest.warns(UserWarning, match=r"\['second'\] depend on how .* skip 5 of 8 batches"):
@@ -107,13 +107,13 @@ def test_a_mean_over_rows_is_never_measured_on_all_of_them_or_warned_of(monkeypa
         sizes.add(len(y))
         return F.l1_loss(out[:, 1], y)
 
-    monkeypatch.setattr(batching, "_TRIAL_WORK", 0)
+    monkeypatch.setattr(regrouping, "TRIAL_WORK", 0)
     FPD_NMT(objectives(second), data=LOADERS["shuffled"](rows())).run(1)
-    assert sizes == {8, 16, 48}
+    assert {8, 16} < sizes and max(sizes) <= 48
 
 
 def test_a_zero_for_no_rows_is_found_late_in_a_long_pass(monkeypatch):
-    monkeypatch.setattr(batching, "_TRIAL_WORK", 0)
+    monkeypatch.setattr(regrouping, "TRIAL_WORK", 0)
     module, (x, y, _) = objectives(SECONDS["masked"]), rows()
     data = x, y, torch.arange(120) < 96
     front = FPD_NMT(module, data=LOADERS["list"](data)).front

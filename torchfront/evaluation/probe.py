@@ -1,0 +1,98 @@
+"""The probe: does a shortcut give the values and gradients of the plain path?"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.arrays import Floats, Mask, to_host
+from ..base.attempts import attempt, describe
+
+# Rounding explains differences up to these shares of a value and of a gradient's length. A
+# gradient has more room, since rounding may put a unit on the other side of its kink.
+VALUE_TOLERANCE, GRADIENT_TOLERANCE = 1e-4, 3e-3
+# A random draw explains up to this many times the difference between two draws.
+_BEYOND_NOISE = 4
+
+
+class Reading(NamedTuple):
+    values: Floats
+    """``[N, k]``, at N points."""
+    gradients: Tensor | None = None
+    """``[N, j, n]``, of some outputs or of sums of them."""
+
+
+Path = Callable[[], Reading]
+
+
+class Verdict(NamedTuple):
+    """Yes, no or unknown. Only yes is true."""
+
+    reason: str = ""
+    """Why it is not yes."""
+    differing: Mask | None = None
+    """The outputs whose values differ; None if that is unknown."""
+    error: Exception | None = None
+
+    def __bool__(self) -> bool:
+        return not self.reason
+
+    @property
+    def known(self) -> bool:
+        return self.differing is not None
+
+
+def probe(
+    plain: Path,
+    shortcuts: Iterable[Path],
+    redraws: Iterable[Path] = (),
+    tolerance: float = VALUE_TOLERANCE,
+    slack: Floats | float = 0.0,
+) -> Verdict:
+    """Compare each of the ``shortcuts`` with the ``plain`` path.
+
+    Args:
+        redraws: The plain path on other random numbers, if a shortcut cannot use the same ones.
+        tolerance, slack: By how much values may differ, as a share and in their own units.
+    """
+    shortcuts, redraws = list(shortcuts), list(redraws)
+
+    def compare() -> Verdict:
+        if (expected := plain()).values.size and not np.isfinite(expected.values).any():
+            return Verdict("no value is finite")
+        gaps = np.max([_gaps(path(), expected) for path in shortcuts], axis=0)
+        sizes, k = _gaps(None, expected), expected.values.shape[1]
+        beyond = gaps > np.r_[tolerance * sizes[:k] + slack, GRADIENT_TOLERANCE * sizes[k:]]
+        for path in redraws:
+            if not (beyond.any() and (noise := _gaps(path(), expected)).any()):
+                break
+            beyond &= gaps > _BEYOND_NOISE * noise
+        which = "values" if beyond[:k].any() else "gradients"
+        return Verdict(f"the {which} differ" if beyond.any() else "", beyond[:k])
+
+    found = attempt(compare)
+    return Verdict(describe(found), error=found) if isinstance(found, Exception) else found
+
+
+def differ(a: Floats, b: Floats) -> Mask:
+    return ~np.isclose(a, b, rtol=VALUE_TOLERANCE, atol=0, equal_nan=True)
+
+
+def _gaps(found: Reading | None, expected: Reading) -> Floats:
+    """Return the largest distance in each value, and then in each gradient. None stands for 0."""
+    values = torch.from_numpy(expected.values)[..., None]
+    gaps = _distances(found and torch.from_numpy(found.values)[..., None], values)
+    if expected.gradients is None:
+        return gaps
+    if found and found.gradients is None:
+        return np.r_[gaps, np.zeros(expected.gradients.shape[1])]
+    return np.r_[gaps, _distances(found and found.gradients, expected.gradients)]
+
+
+def _distances(found: Tensor | None, expected: Tensor) -> Floats:
+    gaps = (expected if found is None else found - expected).nan_to_num(0, 0, 0)
+    if found is not None:
+        gaps = gaps.masked_fill(found.isfinite() != expected.isfinite(), torch.inf)
+    return to_host(torch.linalg.vector_norm(gaps, dim=2).amax(0))
