@@ -1,4 +1,4 @@
-"""What the checks of rows and stored values cost: python -m benchmarks.checks --data FOLDER"""
+"""What the checks of rows, shortcuts and values cost: python -m benchmarks.checks --data FOLDER"""
 
 import argparse
 import time
@@ -14,19 +14,23 @@ from unittest.mock import patch
 from benchmarks.harness import in_processes, print_table
 from benchmarks.held_out.tasks import TASKS
 from torchfront import FPD_NMT
-from torchfront.evaluation import backend_choice
+from torchfront.evaluation import problem, scoring
 from torchfront.loading import holdout
 from torchfront.run import audit
-from torchfront.setup import first_state, order
+from torchfront.setup import assembly, first_state, order
 
 CHECKS = [
     (order.Order, "matters", "Rows"),
     (holdout, "_table", "Rows"),
     (holdout, "choose_held_out", "Rows"),
     (first_state, "_warn_of_absent_rows", "Rows"),
-    (backend_choice, "doubt_about_vmap", "Values"),
-    (audit.Audit, "__call__", "Values"),
+    (assembly, "choose_backend", "Probes"),
+    (assembly, "settle_chunks", "Probes"),
+    (scoring, "_settle", "Probes"),
+    (problem, "lockstep_holds", "Probes"),
+    (audit.Audit, "__call__", "Audits"),
 ]
+KINDS = ["Rows", "Probes", "Audits"]
 ALARMS = [(order.Order, "survives_cuts"), (audit, "rescored")]
 
 
@@ -35,8 +39,8 @@ def measure(name: str, folder: Path, seconds: float | None) -> list[Any]:
     task, spent = TASKS[name](folder, 0), Counter[str]()
 
     def timed(check: Callable[..., Any], kind: str) -> Callable[..., Any]:
-        def call(*arguments: Any) -> Any:
-            began, result = time.perf_counter(), check(*arguments)
+        def call(*arguments: Any, **options: Any) -> Any:
+            began, result = time.perf_counter(), check(*arguments, **options)
             spent[kind] += time.perf_counter() - began
             return result
 
@@ -58,7 +62,8 @@ def measure(name: str, folder: Path, seconds: float | None) -> list[Any]:
         run(seconds or task.seconds)
         whole = time.perf_counter() - began
     count = len(said) + sum(alarm.call_count for alarm in alarms)
-    return [name, *(f"{spent[kind] / whole:.1%}" for kind in ("Rows", "Values")), count]
+    times = [*(spent[kind] for kind in KINDS), spent.total()]
+    return [name, *(f"{seconds / whole:.1%}" for seconds in times), count]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -69,7 +74,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--workers", type=int, default=1)
     args = parser.parse_args(argv)
     run = partial(measure, folder=args.data, seconds=args.seconds)
-    print_table(["Task", "Rows", "Values", "Alarms"], in_processes(run, args.tasks, args.workers))
+    print_table(["Task", *KINDS, "All", "Alarms"], in_processes(run, args.tasks, args.workers))
 
 
 if __name__ == "__main__":

@@ -300,16 +300,13 @@ class FPD:
     @relaying()
     def _advance(self, after_user: bool) -> StepReport:
         """Make a step. If the user's code ran since the last, the objectives may have changed."""
-        # Training calls may warm up a weight on purpose, and the paper's steps get no further call.
-        watched = bool(self._settings.kinds) and not self._parts.stochastic
-        if (due := self._audit.is_due(self._state)) or (
-            after_user and (self._state.step or watched)
-        ):
+        if (due := self._audit.is_due(self._state)) or (after_user and self._state.step):
             self._keep_true(due, after_user)
         with self._users.transaction():
             state, report = self._step(self._state)
             self._flat.check(self._parts, state)
-            if watched:
+            # Training calls may warm up a weight on purpose. The paper's steps get no extra call.
+            if self._state.step and self._settings.kinds and not self._parts.stochastic:
                 self._audit.warn_if_changed(self._parts, self._state)
         self._state = state
         if self._log:

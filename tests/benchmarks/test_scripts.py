@@ -83,6 +83,6 @@ def test_throughput_counts_our_steps_and_the_plain_loops():
 
 
 def test_the_checks_are_timed_and_raise_no_alarm():
-    name, rows, values, alarms = checks.measure("vae", None, 0.1)
+    name, *shares, alarms = checks.measure("vae", None, 0.1)
     assert (name, alarms) == ("vae", 0)
-    assert "0.0%" not in (rows, values)
+    assert "0.0%" not in shares

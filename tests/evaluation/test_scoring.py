@@ -1,5 +1,7 @@
 """Objectives that are not means over rows, on loaders."""
 
+import warnings
+
 import pytest
 import torch
 from torch import nn
@@ -118,3 +120,64 @@ def test_a_zero_for_no_rows_is_found_late_in_a_long_pass(monkeypatch):
     data = x, y, torch.arange(120) < 96
     front = FPD_NMT(module, data=LOADERS["list"](data)).front
     torch.testing.assert_close(front.values[0], plain(front, 0, module, data))
+
+
+def test_a_class_weight_shows_on_a_sorted_loader_that_is_only_sampled(monkeypatch):
+    def losses(net, x, y):
+        return F.cross_entropy(net(x), y, torch.tensor([1.0, 9.0])), net(x).square().mean()
+
+    monkeypatch.setattr(regrouping, "TRIAL_WORK", 0)
+    module, data = (
+        Objectives(nn.Linear(3, 2), losses),
+        (torch.randn(320, 3), torch.arange(320) // 288),
+    )
+    front = FPD_NMT(module, data=DataLoader(TensorDataset(*data), 16)).front
+    torch.testing.assert_close(front.values[0], torch.stack(module(*data)))
+
+
+def test_a_constant_in_each_batch_does_not_keep_them_from_being_joined():
+    module, data = objectives(SECONDS["root"]), rows()
+    weighted = Objectives(module, lambda inner, x, y, rare, weights: inner(x, y * weights[1], rare))
+    batches = [(*batch, torch.ones(2)) for batch in LOADERS["list"](data)]
+    front = FPD_NMT(weighted, data=batches).front
+    torch.testing.assert_close(front.values[0], plain(front, 0, module, data))
+
+
+def test_batches_that_cannot_be_probed_get_a_warning():
+    batches = [(torch.randn(8, 3), object()) for _ in range(3)]
+    module = Objectives(nn.Linear(3, 2), lambda net, x, _: net(x).square().mean(0))
+    with pytest.warns(UserWarning, match="may depend on how data is split.*cannot be joined"):
+        FPD_NMT(module, data=batches)
+
+
+@pytest.mark.parametrize(
+    "reads", [lambda task: task[0], lambda task: task[-1], lambda task: task.max()]
+)
+def test_a_loss_and_a_metric_for_one_task_are_means_over_that_tasks_batches(reads):
+    def outputs(net, x, task):
+        own, out = int(reads(task)), net(x).square()
+        losses = {f"task {i}": out[:, i].mean() if i == own else torch.zeros(()) for i in (0, 1)}
+        return losses | {"first": out[0, own]}
+
+    x, task = torch.randn(96, 3), torch.arange(96) // 16 % 2
+    module, source = Objectives(nn.Linear(3, 2), outputs), DataLoader(TensorDataset(x, task), 16)
+    with warnings.catch_warnings(action="ignore"):
+        front = FPD_NMT(module, data=source, metrics="first").front
+    out = module.model(x).square()
+    expected = torch.stack([out[task == i, i].mean() for i in (0, 1)])
+    torch.testing.assert_close(front.values[0], expected)
+    assert front.metrics["first"].item() == pytest.approx(
+        out[range(0, 96, 16), task[::16]].mean().item()
+    )
+
+
+@pytest.mark.parametrize(("size", "shape"), [(20, -1), (20, 20), (1, -1)])
+@pytest.mark.parametrize("search", ["auto", None])
+def test_a_limit_on_each_row_of_a_loader_is_refused_with_the_way_out(size, shape, search):
+    def outputs(net, x, y, rare):
+        out = net(x).view(shape)
+        return {"loss": F.mse_loss(out, y), "size": out.square().mean(), "out": out}
+
+    options = {"data": DataLoader(TensorDataset(*rows()), size), "constraints": {"out": (-1, 1)}}
+    with pytest.raises(ValueError, match=r"a limit on each row needs all rows at once.*max\(\)"):
+        FPD_NMT(Objectives(nn.Linear(3, 1), outputs), search=search, **options)

@@ -24,7 +24,7 @@ class Training(Placeholders):
     def prepare_data(self):
         self.rows = TensorDataset(*regression())
 
-    def setup(self, stage):
+    def setup(self, *, stage):
         assert stage == "fit"
         self.train, self.held = random_split(self.rows, [40, 10])
 
@@ -68,6 +68,15 @@ def test_without_a_validation_loader_a_share_is_held_out():
 def test_validation_of_its_own_takes_the_place_of_the_modules():
     front = FPD_NMT(MODEL, data=Both(), validation=regression(seed=1), early_stopping=True).front
     torch.testing.assert_close(front.values, front.evaluate(MODEL, regression(seed=1)).values)
+
+
+def test_several_validation_loaders_are_read_one_after_another():
+    class Several(Training):
+        def val_dataloader(self):
+            return [DataLoader(self.held, 4), DataLoader(self.train, 16)]
+
+    front = FPD_NMT(MODEL, data=Several(), early_stopping=True).front
+    torch.testing.assert_close(front.values, front.evaluate(MODEL, regression()).values)
 
 
 def test_what_cannot_be_honoured_is_named():

@@ -156,8 +156,8 @@ BENT = {
 
 @pytest.mark.parametrize("name", BENT)
 @pytest.mark.parametrize("few_rows", [True, False])
-@pytest.mark.parametrize("early", [False, True])
-def test_what_only_starts_as_a_mean_is_measured_on_all_rows(name, few_rows, early, monkeypatch):
+@pytest.mark.parametrize("kind", ["minibatches", "early stopping", "paper"])
+def test_what_only_starts_as_a_mean_is_measured_on_all_rows(name, few_rows, kind, monkeypatch):
     if not few_rows:
         monkeypatch.setattr(regrouping, "TRIAL_WORK", 500)
     x = torch.randn(128, 3)
@@ -166,12 +166,38 @@ def test_what_only_starts_as_a_mean_is_measured_on_all_rows(name, few_rows, earl
     objectives = Objectives(
         nn.Linear(3, 1), lambda m, x, y: (BENT[name](m(x), y), m(x).square().mean())
     )
-    options = {"validation": source, "early_stopping": True} if early else {}
+    options = {"validation": source, "early_stopping": True} if kind == "early stopping" else {}
+    options |= {"search": None} if kind == "paper" else {}
     optimizer = FPD_NMT(objectives, data=source, max_points=20, **options)
-    front = optimizer.run(3)
+    front = optimizer.run(7 if kind == "paper" else 3)
     assert front.values[0, 0] < 0.5
     assert_true(front, objectives, data)
     assert_true(front.evaluate(objectives, source), objectives, data)
     resumed = FPD_NMT(objectives, data=source, max_points=20, **options)
     resumed.load_state_dict(optimizer.state_dict())
     assert torch.equal(resumed.front.values, front.values)
+
+
+def test_a_vmap_that_is_wrong_only_far_from_the_start_leaves_no_wrong_value():
+    def objectives(x):
+        hidden = (0.5 - x).relu().sum() * torch.is_grad_enabled()  # vmap scores without a graph.
+        return [value + hidden for value in bowls(x).values()]
+
+    optimizer = FPD_NMT(objectives, x0=[3.0, 2.0], max_points=10, evaluator="vmap")
+    assert optimizer._parts.problem.choice.vectorized
+    front = optimizer.run(3)
+    assert (front.points < 0.4).any()
+    torch.testing.assert_close(front.values, torch.tensor([objectives(x) for x in front.points]))
+
+
+@pytest.mark.parametrize("period", [50, 99, 100, 101])
+def test_points_that_the_objectives_redraw_now_and_then_are_named(period):
+    def objectives(x):
+        calls.append(None)
+        if len(calls) % period == 0:
+            shift.copy_(torch.rand(2))
+        return bowls(x - shift)
+
+    calls, shift = [], torch.zeros(2)
+    with pytest.warns(UserWarning, match="have changed during the run.*pass resample="):
+        FPD_NMT(objectives, x0=[3.0, 2.0], evaluator="loop").run(3)

@@ -4,10 +4,11 @@ import warnings
 
 import pytest
 import torch
+from torch import nn
 
 from tests.cases import TwoTargets, assert_same_bits, bowls, loader, on_problem, regression
 from tests.conftest import needs_qpth
-from torchfront import FPD, FPD_NMT
+from torchfront import FPD, FPD_NMT, Objectives
 
 pytestmark = pytest.mark.usefixtures("short_steps")
 
@@ -53,6 +54,35 @@ def test_a_fault_in_mid_step_leaves_the_last_complete_state(options, tmp_path):
             shaken.load(tmp_path / "state.pt")
         shaken.step()
         assert_same_bits(shaken.front, steady.front)
+
+
+@pytest.mark.parametrize("options", [{}, {"early_stopping": True}], ids=["exact", "stochastic"])
+def test_an_exception_in_any_call_of_the_set_up_reaches_the_user(options):
+    model, data = Fragile(nn.Linear(3, 1)), loader(batch_size=20) if options else regression()
+    FPD_NMT(model, data=data, **options)
+    for fail_at in range(1, model.calls + 1):
+        model.calls, model.fail_at, model.failure = 0, fail_at, TimeoutError()
+        with pytest.raises(TimeoutError):
+            FPD_NMT(model, data=data, **options)
+
+
+def test_an_exception_in_training_mode_alone_reaches_the_user():
+    objectives = Objectives(nn.Linear(3, 2), lambda net, x: net(x.typo if net.training else x)[0])
+    with pytest.raises(AttributeError, match="typo"):
+        FPD_NMT(objectives, data=(torch.ones(5, 3),))
+
+
+@pytest.mark.parametrize("options", [{}, {"batch_size": 25}], ids=["exact", "stochastic"])
+def test_a_log_line_that_vmap_refuses_now_and_then_is_left_to_the_loop(options):
+    def losses(net, x, y):
+        errors = (net(x) - y).square().mean(0)
+        logged.append(errors[0].item() if len(logged) % 60 == 59 else None)
+        return errors
+
+    logged, objectives = [], Objectives(nn.Linear(3, 1), losses)
+    front = FPD_NMT(objectives, data=regression(), evaluator="vmap", **options).run(2)
+    assert any(logged)
+    assert front.values.amin(0).max() < 0.1
 
 
 @pytest.mark.parametrize("search", [None, "auto"])

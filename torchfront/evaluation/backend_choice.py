@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +16,7 @@ from ..base.precision import user_autocasts
 from ..base.warn import warn
 from ..loading.batch import Batch
 from ..models.backends import Backend, Batched, Measures, Vectorized
+from ..models.compiled import eagerly
 from ..models.ensemble import ProbedEnsemble
 from ..models.function import Function
 from ..models.state import doubt_about_vmap
@@ -63,7 +63,7 @@ def work_of(function: Function, point: Tensor, batch: Batch) -> int:
         with function.open():
             function.loop.values(point[None], batch)
 
-    with torch.autograd.graph.saved_tensors_hooks(count, lambda x: x):
+    with eagerly(), torch.autograd.graph.saved_tensors_hooks(count, lambda x: x):
         counted = runs(call)
     if not counted:  # torch.func transforms inside forward refuse these hooks.
         call()
@@ -151,33 +151,38 @@ def holds(
 
 
 def lockstep_holds(
-    function: Function, members: Sequence[Member], batch: Batch, box: Box
+    function: Function, members: Sequence[Member], batch: Batch, box: Box, vectorized: bool
 ) -> Verdict:
-    """Probe a training step of two runs in one call under vmap, near these ``members``."""
-    pair = members[0], members[-1]
-    points = [box.nearby(one.point, share) for one, share in zip(pair, (0.1, -0.05), strict=True)]
+    """Probe a training step of two runs with one backward pass, near these ``members``."""
+    pair, shares = (members[0], members[-1]), (0.1, -0.05)
+    points = [function.split(box.nearby(x.point, y)) for x, y in zip(pair, shares, strict=True)]
 
-    def read(vectorized: bool) -> Reading:
-        def weigh(found: Tensor) -> Tensor:
-            values.append(to_host(found))
-            return (1 / found.abs().amax(0)).nan_to_num(1, 1).expand_as(found)
+    def weigh(values: list[Tensor], found: Tensor) -> Tensor:
+        values.append(found)
+        return (1 / found.abs()).nan_to_num(1, 1)
 
-        values: list[np.ndarray] = []
-        weights = [torch.stack(same) for same in zip(*map(function.split, points), strict=True)]
-        with function.open(training=True):
-            ensemble = ProbedEnsemble(function, weights, [x.buffers for x in pair], vectorized)
-            pieces = ensemble.gradients(batch.copy(), weigh)
-        return Reading(values[0], torch.cat([x.reshape(2, 1, -1) for x in pieces], 2))
+    def read(groups: list[list[int]], vectorized: bool) -> Reading:
+        values, gradients = list[Tensor](), []
+        for group in groups:
+            weights = [torch.stack(x) for x in zip(*(points[i] for i in group), strict=True)]
+            with function.open(training=True):
+                runs = ProbedEnsemble(
+                    function, weights, [pair[i].buffers for i in group], vectorized
+                )
+                pieces = runs.gradients(batch.copy(), partial(weigh, values))
+            gradients.append(torch.cat([x.reshape(len(group), 1, -1) for x in pieces], 2))
+        return Reading(to_host(torch.cat(values)), torch.cat(gradients))
 
-    if function.host_noise or user_autocasts():
-        return Verdict("it would give all runs the same random numbers, or ignore autocast")
+    if vectorized and (function.host_noise or user_autocasts()):
+        return Verdict("vmap would give all runs the same random numbers, or ignore autocast")
     step = partial(function.loop.values, members[0].point[None], batch.copy())
-    doubt = doubt_about_vmap(function.open(training=True), step)
-    return Verdict(doubt) if doubt else _quietly(partial(read, False), [partial(read, True)])
+    if vectorized and (doubt := doubt_about_vmap(function.open(training=True), step)):
+        return Verdict(doubt)
+    return _quietly(partial(read, [[0], [1]], False), [partial(read, [[0, 1]], vectorized)])
 
 
 def _quietly(plain: Callable[[], Reading], shortcuts: list[partial[Reading]]) -> Verdict:
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with eagerly(), warnings.catch_warnings(record=True, action="always") as caught:
         verdict = probe(plain, shortcuts, tolerance=_TOLERANCE)
     # An operator without a batching rule only warns, and is slower than the loop.
     slow = [str(x.message) for x in caught if "performance drop" in str(x.message)]

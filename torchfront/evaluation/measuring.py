@@ -137,8 +137,8 @@ class _Attempt:
             data.role = data.role if _same(again, self._stored) else "evaluate"
         rows = self._rows([*members, first], data)
         rows, steady = rows[:-1], _same(*to_host(rows[[0, -1]]))
-        if steady and (i := doubted_at(function, data, members, to_host(rows), True)) is not None:
-            rows = self._rows(members, resettled(function, data, members[i]))
+        if steady and (one := doubted_at(function, data, self._box, members, to_host(rows), True)):
+            rows = self._rows(members, resettled(function, data, one, self._box))
         return rows, steady
 
     def _rows(self, members: list[Member], data: Data) -> Tensor:

@@ -21,10 +21,11 @@ from ..loading.data import Data
 from ..models.function import Function
 from ..sets.member import Member
 from ..sets.population import Population
-from . import regrouping
 from .backend_choice import work_of
 from .probe import Reading, differ
 from .regrouping import Room, are_means, survives_shuffle
+
+_SHUFFLED = 8
 
 
 class Meter:
@@ -71,16 +72,14 @@ class Meter:
         """Return all rows as one batch, since a metric need be no mean; none if they cannot be."""
         data, function, count = self._data, self._function, self._data.epoch_size[0]
         if data.in_chunks:
-            fits = (
-                data.calls * work_of(function, member.point, data.first()) <= regrouping.MOST_WORK
-            )
-            return [data.tensors] if fits else []
+            room = Room(work_of(function, member.point, data.first()), 0)
+            return [data.tensors] if room.fits(data.calls) else []
         if data.loader is None or count == 1:
             return [data.first()]
         room = Room.of(function, data, member.point)._replace(most=np.inf)
-        if not room.fits(count, regrouping.MOST_WORK):
+        if not room.fits(count):
             return []
-        if not survives_shuffle(partial(self._read, member), data, room.choose(count)):
+        if not survives_shuffle(partial(self._read, member), data, room.choose(count)[:_SHUFFLED]):
             return []
         whole = attempt(lambda: data.merged(count) if data.in_batches else data.first())
         if isinstance(whole, Exception) or not runs(partial(self._collect, [member], [whole])):
@@ -119,23 +118,23 @@ class Meter:
         return np.array([self._value(name, parts[name], rows, strict) for name in parts])
 
     def _value(self, name: str, parts: list[Any], rows: list[int], strict: bool) -> float:
-        try:
+        def number() -> float:
             if isinstance(parts[0], partial):
                 return _number(_joined(parts, rows)(), name)
             values = np.array([_number(part, name) for part in parts])
             return float(np.average(values, weights=rows)) if len(parts) > 1 else values[0]
-        except Exception as error:
-            if strict:
-                raise
-            chosen = [x == name for x in self._function.outputs.metrics]
-            self._warn(chosen, f"failed with {describe(error)}, and are NaN there")
-            return np.nan
+
+        if not isinstance(found := number() if strict else attempt(number), Exception):
+            return found
+        chosen = [x == name for x in self._function.outputs.metrics]
+        self._warn(chosen, f"failed with {describe(found)}, and are NaN there")
+        return np.nan
 
     def _warn_unless_means(self, member: Member) -> None:
         data, room = self._data, Room(np.inf, np.inf)
         room = Room.of(self._function, data, member.point) if data.loader else room
         batches = room.choose(data.epoch_size[0] if data.loader else data.calls)
-        verdict = are_means(partial(self._read, member), data, batches, room.square < np.inf)
+        verdict = are_means(partial(self._read, member), data, batches, room)
         if verdict.differing is not None:
             self._warn(
                 verdict.differing,

@@ -26,7 +26,7 @@ from ..models.loop import Loop
 from ..models.norms import Refit
 from ..sets.member import Buffers, Member, members_at
 from ..sets.population import Population
-from .backend_choice import Choice, lockstep_holds
+from .backend_choice import Choice, holds, lockstep_holds
 from .gradients import Gradients
 from .probe import Reading, probe
 from .redraw import Redraw
@@ -167,6 +167,20 @@ class CountedProblem:
         backend.trusted = not self.ranks.any(not same)
         return backend.trusted
 
+    def backend_fails_near(self, members: Sequence[Member]) -> bool:
+        """Probe again a backend that takes many points at once."""
+        if not isinstance(backend := self._backend, Vectorized):
+            return False
+
+        def fails() -> bool:
+            points, batch = [point for point, _ in members], self.data.first()
+            verdict = holds(
+                backend, self.function, points, batch, self.box, self.choice.values_only
+            )
+            return verdict.known and not verdict  # Where it raises, its fallback takes over anyway.
+
+        return self.ranks.lead(fails, self.box.lower.device)
+
     # Members, which may have buffers of their own, on all rows.
 
     def score(self, members: Sequence[Member], counted: bool = True) -> Population:
@@ -232,9 +246,10 @@ class CountedProblem:
         assert isinstance(backend := self._backend, Loop | Vectorized)
         return Gradients(self.function, backend, self.box, with_constraints)
 
-    def trains_under_vmap(self, members: Sequence[Member]) -> bool:
-        """Whether runs from these members can take their training steps in one call."""
-        return bool(lockstep_holds(self.function, members, self.data.first_of_training(), self.box))
+    def trains_together(self, members: Sequence[Member], vectorized: bool) -> bool:
+        """Whether runs from these members may share their backward passes, or also their calls."""
+        batch = self.data.first_of_training()
+        return bool(lockstep_holds(self.function, members, batch, self.box, vectorized))
 
     @contextmanager
     def training(

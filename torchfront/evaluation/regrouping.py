@@ -1,7 +1,7 @@
 """Two probes of how values depend on the grouping of rows into batches."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import Floats, to_host
-from ..base.attempts import attempt, describe
+from ..base.attempts import attempt, attempt_or
 from ..loading import cuts
 from ..loading.batch import Batch
 from ..loading.data import Data
@@ -21,7 +21,7 @@ from .probe import VALUE_TOLERANCE, Reading, Verdict, probe
 
 # In elements that a forward pass saves; see ``work_of``. They are about 0.5 GB and 16 MB.
 MOST_WORK, TRIAL_WORK = 2**27, 2**22
-_FEWEST_BATCHES, _MOST_SHUFFLED, _REDRAWS = 3, 8, 4
+_FEWEST_BATCHES, _REDRAWS = 3, 4
 
 Reader = Callable[..., Reading]
 """Given batches, it returns the mean over their rows. It takes ``draw=`` and ``gradients=``."""
@@ -66,46 +66,40 @@ class Room(NamedTuple):
     @classmethod
     def of(cls, function: Function, data: Data, point: Tensor) -> "Room":
         one = work_of(function, point, data.first_of_training())
-        if 2 * one > MOST_WORK:
-            return cls(one, np.inf)
-        two = attempt(lambda: work_of(function, point, data.merged(2)))
-        square = np.inf if isinstance(two, Exception) else max(two - 2 * one, 0) / 2
-        return cls(
-            one, square, np.inf if data.loader and data.loader.in_memory else _FEWEST_BATCHES
+        most = np.inf if data.loader and data.loader.in_memory else _FEWEST_BATCHES
+        two = (
+            None
+            if 2 * one > MOST_WORK
+            else attempt(lambda: work_of(function, point, data.merged(2)))
         )
+        if isinstance(two, ShapeChangeError):
+            raise two
+        return cls(one, max(two - 2 * one, 0) / 2 if type(two) is int else np.inf, most)
 
-    def fits(self, count: int, work: float) -> bool:
-        return count <= self.most and count * self.linear + count**2 * self.square <= work
+    def fits(self, count: int, light: bool = False) -> bool:
+        """Whether this many batches can be joined, and if ``light``, at hardly any cost."""
+        work = count * self.linear + count**2 * self.square
+        return count <= self.most and work <= (TRIAL_WORK if light else MOST_WORK)
 
     def choose(self, count: int, first: Iterable[int] = ()) -> list[int]:
         """Return the batches for a probe: the ``first``, the two ends, and others at random."""
         order = [*first, count - 1, 0, *np.random.default_rng(0).permutation(count).tolist()]
-        size = _FEWEST_BATCHES if self.square == np.inf else 2
-        while size < count and self.fits(
-            size + 1, MOST_WORK if size < _FEWEST_BATCHES else TRIAL_WORK
-        ):
+        size = 2 if self.fits(2) else _FEWEST_BATCHES
+        while size < count and self.fits(size + 1, light=size >= _FEWEST_BATCHES):
             size += 1
         return list(dict.fromkeys(order))[:size]
 
 
 def are_means(
-    reader: Reader, data: Data, batches: Sequence[int], joinable: bool, slack: Floats | float = 0.0
+    reader: Reader, data: Data, batches: Sequence[int], room: Room, slack: Floats | float = 0.0
 ) -> Verdict:
     """Is the mean over some ``batches`` the same when their rows are grouped otherwise?"""
-    ways = [(batches, cuts.joined)] * joinable
-    ways += [
-        (batches, cuts.dealt_in_halves),
-        (batches, cuts.dealt),
-        (batches[:1], cuts.dealt_in_halves),
-    ]
-    for some, cut in ways:
-        if isinstance(
-            groups := attempt(partial(data.regrouped, some, cuts.as_given, cut)), Exception
-        ):
-            verdict = Verdict(describe(groups), error=groups)
-        else:
-            verdict = probe(partial(reader, groups[0]), [partial(reader, groups[1])], slack=slack)
-        if verdict.known or isinstance(verdict.error, ShapeChangeError):
+    ways = [cuts.joined] * room.fits(len(batches)) + [cuts.dealt_in_halves, cuts.dealt]
+    for some, cut in [*((batches, cut) for cut in ways), (batches[:1], cuts.dealt_in_halves)]:
+        groups = cache(partial(data.regrouped, some, cuts.as_given, cut))
+        paths = [partial(_read_cut, reader, groups, i) for i in (0, 1)]
+        verdict = probe(paths[0], paths[1:], slack=slack)
+        if verdict.known:
             break
     return verdict
 
@@ -116,16 +110,20 @@ def survives_shuffle(reader: Reader, data: Data, batches: Sequence[int]) -> Verd
     If not, the batches have a meaning: their rows are pairs, or neighbours, or of one task.
     """
     ways = cuts.as_given, cuts.shuffled, *[cuts.joined] * (1 + _REDRAWS)
-    if isinstance(
-        groups := attempt(lambda: data.regrouped(batches[:_MOST_SHUFFLED], *ways)), Exception
-    ):
-        return Verdict(describe(groups), error=groups)
-    (part, *_), orders, whole, *again = groups
-    # A gap may be nearly 0 on many rows, and all rounding. One batch shows its usual size.
-    usual = attempt(lambda: np.abs(np.nan_to_num(reader([part]).values[0], posinf=0, neginf=0)))
-    return probe(
-        partial(reader, whole, gradients=True),
-        [partial(reader, [x], gradients=x is orders[0]) for x in orders],
-        [partial(reader, x, draw=i, gradients=True) for i, x in enumerate(again, start=1)],
-        slack=0.0 if isinstance(usual, Exception) else VALUE_TOLERANCE * usual,
-    )
+
+    def compare() -> Verdict:
+        (part, *_), orders, whole, *again = data.regrouped(batches, *ways)
+        # A gap may be nearly 0 on many rows, and all rounding. One batch shows its usual size.
+        usual = np.abs(np.nan_to_num(reader([part]).values[0], posinf=0, neginf=0))
+        return probe(
+            partial(reader, whole, gradients=True),
+            [partial(reader, [x], gradients=x is orders[0]) for x in orders],
+            [partial(reader, x, draw=i, gradients=True) for i, x in enumerate(again, start=1)],
+            slack=VALUE_TOLERANCE * usual,
+        )
+
+    return attempt_or(compare, lambda: Verdict("the batches cannot be joined"))
+
+
+def _read_cut(reader: Reader, groups: Callable[[], list[list[Batch]]], i: int) -> Reading:
+    return reader(groups()[i])

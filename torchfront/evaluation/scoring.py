@@ -9,10 +9,11 @@ import copy
 import math
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..base.arrays import Floats, Mask, to_host
 from ..base.attempts import attempt
@@ -22,10 +23,8 @@ from ..loading.batch import Batch
 from ..loading.data import Data
 from ..loading.loaders import STREAM_BATCHES
 from ..models.function import Function
-from ..models.outputs import ShapeChangeError
 from ..objectives import as_vector
 from ..sets.member import Member
-from . import regrouping
 from .backend_choice import work_of
 from .probe import VALUE_TOLERANCE, Reading, Verdict, differ, probe
 from .regrouping import Reader, Room, are_means, read, survives_shuffle
@@ -40,6 +39,8 @@ _PAIRS = 16
 # A hinge or an abs() bends at zero, so members are tried again where an output is least, among
 # those where it is this many times the tolerance.
 _MOST_TRIED, _VISIBLE = 3, 10
+# How many batches are shuffled: where joining them is seen to change a value, and elsewhere.
+_MANY, _FEW = 8, 2
 
 
 class _Pass(NamedTuple):
@@ -96,12 +97,11 @@ def settle_chunks(function: Function, data: Data, member: Member, box: Box) -> N
     if data.loader or isinstance(count := attempt(chunks), Exception) or count == 1:
         return
     rows = torch.arange(data.count_rows(), device="cpu")
-    reader = partial(read, function, member._replace(point=box.nearby(member.point)))
+    reader = partial(read, function, _nearby(member, box))
     # One call on all rows may not fit, but a mean is the same on runs of rows and on combs.
     runs, combs = rows.tensor_split(count), [rows[i :: 2 * count] for i in range(2 * count)]
-    paths = [partial(_on_rows, reader, data, parts) for parts in (runs, combs)]
     rounding = _ROUNDINGS * torch.finfo(member.point.dtype).eps
-    if probe(paths[0], paths[1:], tolerance=rounding):
+    if _same_in_parts(reader, data, runs, combs, tolerance=rounding):
         data.score_in_chunks(count)
 
 
@@ -116,54 +116,60 @@ def settle_scoring(function: Function, data: Data, member: Member, box: Box) -> 
         )
     seen = _Pass.of(function, member, data.fixed_minibatches())
     if len(seen.rows) > 1:
-        _settle(function, data, [member._replace(point=box.nearby(member.point)), member], seen)
+        _settle(function, data, member, box, seen)
     return seen.mean if data.in_batches and data.defined is None else None
 
 
 def doubted_at(
-    function: Function, data: Data, members: Sequence[Member], outputs: Floats, whole_pass: bool
-) -> int | None:
-    """Probe the way of scoring again, and return one of the ``members`` at which it fails.
+    function: Function,
+    data: Data,
+    box: Box,
+    members: Sequence[Member],
+    outputs: Floats,
+    whole_pass: bool,
+) -> Member | None:
+    """Probe the way of scoring again, and return a member at which it fails, if any.
 
     A ``whole_pass`` over a loader looks for the batches that are most likely to show that.
     """
-    joined = bool(data.loader) and not data.in_batches
+    joined = bool(data.loader) and not data.in_batches and data.epoch_size[0] > 1
     if not (data.in_chunks or data.taken_for_means or joined):
         return None
     sizes = np.abs(np.nan_to_num(outputs, posinf=0, neginf=0))
     slack, count = VALUE_TOLERANCE * sizes.max(0), data.epoch_size[0]
     visible = np.where(sizes > _VISIBLE * slack, sizes, np.inf)[:, function.outputs.sample]
     small = [int(column.argmin()) for column in visible.T if np.isfinite(column).any()]
-    room = Room.of(function, data, members[0].point) if data.loader else None
-    for i in list(dict.fromkeys(small))[: 1 if joined else _MOST_TRIED]:
-        reader, first = partial(read, function, members[i]), []
-        if room is None:
+    room = Room.of(function, data, members[0].point) if data.loader else Room(0, 0)
+    if joined:  # At a member itself, a gradient may be all rounding.
+        member = _nearby(members[len(members) // 2], box)
+        verdict = survives_shuffle(partial(read, function, member), data, room.choose(count)[:_FEW])
+        return member if verdict.known and not verdict else None
+    for i in list(dict.fromkeys(small))[: _MOST_TRIED if whole_pass else 1]:
+        reader, batches = partial(read, function, members[i]), room.choose(count)
+        if data.in_chunks:
             rows = torch.linspace(0, data.count_rows() - 1, 2 * _PAIRS, device="cpu").long()
-            paths = [partial(_on_rows, reader, data, x) for x in ([rows], rows.view(2, -1).T)]
-            verdict = probe(paths[0], paths[1:], slack=slack)
-        elif joined:
-            verdict = survives_shuffle(reader, data, room.choose(count))
+            holds = _same_in_parts(reader, data, [rows], rows.view(2, -1).T, slack=slack)
         else:
             if whole_pass:
                 seen = _Pass.of(function, members[i], data.fixed_minibatches())
-                # The outputs may be those of a checkpoint whose run had joined the batches.
-                first = seen.extremes
-                if differ(seen.mean, outputs[i]).any() and room.fits(count, regrouping.MOST_WORK):
-                    room = Room(0, 0)
-            verdict = are_means(
-                reader, data, room.choose(count, first), room.square < np.inf, slack
-            )
-        if not verdict:
-            return i
+                if differ(seen.mean, outputs[i]).any() and room.fits(count):
+                    # The outputs may be those of a checkpoint whose run had joined the batches.
+                    batches = list(range(count))
+                else:
+                    batches = room.choose(count, seen.extremes)
+            holds = are_means(reader, data, batches, room, slack)
+        if not holds and (holds.known or data.in_chunks):
+            return members[i]
     return None
 
 
-def resettled(function: Function, data: Data, member: Member) -> Data:
-    """Return a copy of ``data`` that is scored as it must be at a ``member`` that was doubted."""
+def resettled(function: Function, data: Data, member: Member, box: Box) -> Data:
+    """Return a copy of ``data`` that is scored as it must be, since it failed at ``member``."""
     data = copy.copy(data)
     if data.loader:
-        seen = _Pass.of(function, member, data.fixed_minibatches())
-        _settle(function, data, [member], seen, doubted=True)
+        _settle(
+            function, data, member, box, _Pass.of(function, member, data.fixed_minibatches()), True
+        )
     data.score_in_chunks(1)
     return data
 
@@ -174,38 +180,31 @@ def draws_noise(function: Function, data: Data, member: Member) -> bool:
 
 
 def _settle(
-    function: Function, data: Data, members: list[Member], seen: _Pass, doubted: bool = False
+    function: Function, data: Data, member: Member, box: Box, seen: _Pass, doubted: bool = False
 ) -> None:
-    """Probe at the first of the ``members`` where the objectives are defined."""
     assert data.loader is not None
-    count, undefined, room = (
-        len(seen.rows),
-        seen.undefined,
-        Room.of(function, data, members[-1].point),
-    )
-    batches, was_joined = room.choose(count, seen.extremes), not data.in_batches
-    for member in members:
-        reader = partial(read, function, member)
-        if (means := are_means(reader, data, batches, room.square < np.inf)).known:
-            break
-    if isinstance(means.error, ShapeChangeError):
-        raise means.error
-    unknown = means.differing is None and max(seen.rows) > 1
-    suspects = undefined.any(0) | data.loader.uneven | unknown
-    suspects |= False if means.differing is None else means.differing
+    room, count, undefined = Room.of(function, data, member.point), len(seen.rows), seen.undefined
+    batches, may_join = room.choose(count, seen.extremes), data.loader.in_memory and data.in_batches
+    readers = [partial(read, function, one) for one in (_nearby(member, box), member)]
+    reader = readers[0]
+    # The objectives need not be defined off the member.
+    if not (means := are_means(readers[doubted], data, batches, room)).known:
+        means = are_means(reader := readers[1], data, batches, room)
+    suspects = undefined.any(0) | data.loader.uneven
+    suspects |= max(seen.rows) > 1 if means.differing is None else means.differing
     suspects |= doubted and not suspects.any()
     data.score_loader(None, ~undefined if undefined.any() else None)
     data.taken_for_means = not suspects.any()
-    if room.fits(count, regrouping.TRIAL_WORK) or (suspects.any() and room.square < np.inf):
-        order = survives_shuffle(reader, data, batches)
-        fits = data.loader.in_memory and room.fits(count, regrouping.MOST_WORK)
-        if order and fits and not was_joined and _join(function, data, members[-1], seen):
+    if room.fits(count, light=True) or (suspects.any() and room.fits(2)):
+        order = survives_shuffle(reader, data, batches[: _MANY if suspects.any() else _FEW])
+        if order and may_join and room.fits(count) and _join(function, data, member, seen):
             return
         # Such outputs belong to the user's batches, so their mean over those is what was asked for.
         suspects &= True if order.differing is None else ~order.differing
     if undefined.all(0).any() or not suspects.any():
         return  # The former is refused at the start, with the objective's name.
-    if undefined.any() or data.loader.uneven or not draws_noise(function, data, members[-1]):
+    function.outputs.refuse_limits_on_rows(suspects, data.loader.rows[0])
+    if undefined.any() or data.loader.uneven or not draws_noise(function, data, member):
         _warn_of_batches(function.outputs.named(suspects), data, undefined.any(1), means)
 
 
@@ -231,5 +230,16 @@ def _warn_of_batches(names: list[str], data: Data, skipped: Mask, means: Verdict
     )
 
 
-def _on_rows(reader: Reader, data: Data, parts: Iterable[torch.Tensor]) -> Reading:
-    return reader(map(data.take, parts))
+def _same_in_parts(reader: Reader, data: Data, *cuts: Iterable[Tensor], **limits: Any) -> Verdict:
+    """Compare the means over two cuts of the rows of tensors."""
+
+    def mean(parts: Iterable[Tensor]) -> Reading:
+        if not np.isfinite((found := reader(map(data.take, parts))).values).all():
+            raise FloatingPointError("an output is undefined on some of the rows")
+        return found
+
+    return probe(partial(mean, cuts[0]), [partial(mean, cuts[1])], **limits)
+
+
+def _nearby(member: Member, box: Box) -> Member:
+    return member._replace(point=box.nearby(member.point))

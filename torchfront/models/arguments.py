@@ -7,14 +7,15 @@ from typing import Any
 from torch import nn
 
 from ..objectives import Objectives
+from .compiled import unwrapped
 
 
 class Signature:
     def __init__(self, objectives: Callable[..., Any], takes_x: bool) -> None:
         """With ``takes_x``, the first parameter is the variables' and not the batch's."""
-        taken = int(takes_x)
+        objectives, taken = unwrapped(objectives), int(takes_x)
         if isinstance(objectives, Objectives):
-            objectives, taken = objectives.fn, taken + 1
+            objectives, taken = unwrapped(objectives.fn), taken + 1
         if isinstance(objectives, nn.Module):
             objectives = objectives.forward
         try:

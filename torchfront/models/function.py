@@ -22,6 +22,7 @@ from ..objectives import (
 )
 from ..sets.member import Buffers, Member
 from .arguments import Signature
+from .compiled import unwrapped
 from .layout import Layout, state_tensors
 from .loop import Loop
 from .outputs import Outputs
@@ -252,7 +253,8 @@ class Function:
         model: Any = variables[0]
         if self._swap and self.layout:
             self._swap.bind(variables)
-            model = self.module.model if isinstance(self.module, Objectives) else self.module
+            model = unwrapped(self.module)
+            model = model.model if isinstance(model, Objectives) else self.module
         with users_autocast():
             return use(model)
 

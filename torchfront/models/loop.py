@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import Floats, from_host
+from ..base.attempts import attempt_or
 from ..loading.batch import Batch
-from ..objectives import as_vector
+from ..objectives import Output, as_vector
 
 if TYPE_CHECKING:
     from .function import Function
@@ -46,10 +47,15 @@ class Loop:
             leaves = self.leaves(point)
             outputs = self._call(leaves, batch)
             values.append(as_vector(outputs).detach())
-            for j, output in enumerate(outputs, start=1):
-                pieces += pull_back(output, None, leaves, keep=j < len(outputs))
+            # A compiled graph may allow only one backward pass.
+            again = partial(self._one_by_one, leaves, batch, len(outputs))
+            pieces += attempt_or(partial(_all_gradients, outputs, leaves), again)
         jacobians = torch.cat(pieces).view(len(points), -1, points.shape[1])
         return torch.stack(values), self._function.hooked(jacobians)
+
+    def _one_by_one(self, leaves: list[Tensor], batch: Batch, count: int) -> list[Tensor]:
+        outputs = (self._call(leaves, batch)[j] for j in range(count))
+        return [piece for output in outputs for piece in pull_back(output, None, leaves)]
 
     def gradients(self, points: Tensor, batch: Batch, weigh: Weigh) -> tuple[Floats, Tensor]:
         def one(point: Tensor, row: slice) -> tuple[Floats, Tensor]:
@@ -79,6 +85,11 @@ class Loop:
     def leaves(self, point: Tensor) -> list[Tensor]:
         # With ``data``, a forward that writes to one tensor spares the graph through the others.
         return [piece.data.requires_grad_(self._tracked) for piece in self._function.split(point)]
+
+
+def _all_gradients(outputs: Output, leaves: list[Tensor]) -> list[Tensor]:
+    pairs = enumerate(outputs, start=1)
+    return [x for j, output in pairs for x in pull_back(output, None, leaves, j < len(outputs))]
 
 
 def with_values(values: Tensor, jacobians: Tensor) -> Tensor:

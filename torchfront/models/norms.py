@@ -12,6 +12,7 @@ from torch.nn.modules.batchnorm import _BatchNorm, _NormBase
 from ..loading.batch import Batch
 from ..loading.data import Data
 from ..sets.member import Member
+from .compiled import eagerly
 from .function import Function
 from .layout import Layout, state_tensors
 
@@ -42,7 +43,7 @@ class Refit:
 
     def __init__(self, function: Function, data: Data) -> None:
         self._function, self._data = function, data
-        norms = dict(_norms(function.module, _NormBase)) if function.module else {}
+        norms = dict(_norms(function.module, _NormBase)) if function.module is not None else {}
         self._momenta = {x: x.momentum for x in norms.values() if x in function.in_training}
         self._statistics = {prefix + name for prefix in norms for name in _STATISTICS}
 
@@ -65,7 +66,7 @@ class Refit:
         function, rows = self._function, 0
         if not (member.buffers or function.written):
             return member
-        with self._data.epochs(seed) as batches, function.open(seed, training=True):
+        with self._data.epochs(seed) as batches, function.open(seed, training=True), eagerly():
             function.bind_buffers(member.buffers)
             leaves = function.loop.leaves(member.point.clone())
             try:
@@ -98,7 +99,7 @@ def calibrated(
         return layout
     momenta = {norm: norm.momentum for norm in fresh.values()}
     batches = data.fixed_minibatches() if data.loader else data.batches()
-    with function.open():
+    with function.open(), eagerly():
         try:
             for norm in momenta:
                 norm.training, norm.momentum = True, None  # None is the plain mean over batches.

@@ -27,6 +27,10 @@ from ..objectives import (
 # Up to this many elements keep graphs of their own, and are all looked at by the first checks.
 _FEW = 16
 _MOST_NAMED = 20
+_ON_EACH_ROW = (
+    "a limit on each row needs all rows at once, so pass tensors without batch_size, or reduce it, "
+    "as max() does"
+)
 
 
 class ShapeChangeError(ValueError):
@@ -112,6 +116,14 @@ class Outputs:
         self.maximize = tuple(name for name in self.names if name in self.maximize)
         self.learnt = True
 
+    def refuse_limits_on_rows(self, no_means: Mask, rows: int) -> None:
+        """Raise an error if a constraint among ``no_means`` has an axis of a batch's ``rows``."""
+        for name, flags in self.constraints.by_name(
+            1.0 * no_means[None, len(self.names) :]
+        ).items():
+            if flags.any() and rows in self.constraints.shapes[name]:
+                raise ShapeChangeError(f"the constraint {name!r} has {rows} rows; {_ON_EACH_ROW}")
+
     def read_metrics(self, answer: Any) -> dict[str, Any]:
         by_name = _by_name(answer)
         if missing := [name for name in self.metrics if name not in by_name]:
@@ -130,8 +142,7 @@ class Outputs:
                 if (part := _real(answer.pop(name), name)).shape != lead + shape:
                     raise ShapeChangeError(
                         f"the shape of the constraint {name!r} changed from {list(lead + shape)} "
-                        f"to {list(part.shape)}; a limit on each row needs all rows at once, so "
-                        "pass tensors without batch_size, or reduce it, as max() does"
+                        f"to {list(part.shape)}; {_ON_EACH_ROW}"
                     )
                 parts.append(part.to(like.device).reshape(*lead, -1))
         if count is None:

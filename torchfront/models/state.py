@@ -10,10 +10,12 @@ from typing import Any
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from .compiled import eagerly
+
 
 def doubt_about_vmap(opened: AbstractContextManager[None], call: Callable[[], object]) -> str:
     """Say what ``call`` does that vmap changes in ways which one comparison need not show."""
-    with opened, _Observer() as seen:
+    with opened, eagerly(), _Observer() as seen:
         call()
     if seen.asked:
         return "they ask whether a tensor requires a gradient, and under vmap none does"

@@ -61,8 +61,7 @@ class Swap:
             vars(stand_in).update(_marks(tensor))
             self._private += [(place, stand_in) for place in places]
         self._variables = [slots[id(state[names[0]])] for names in layout.names] if layout else []
-        tensors = (table[name] for (table, name), *_ in self._variables)
-        self._marks = {i: marks for i, marks in enumerate(map(_marks, tensors)) if marks}
+        self._marks = [_marks(table[name]) for (table, name), *_ in self._variables]
         self._eval = [change for part in modal for change in _eval_mode(part)]
         self._training = [
             change
@@ -81,7 +80,7 @@ class Swap:
         changes = self._private + (self._training if training else self._eval)
         slots = [slot for slot, _ in changes] + self._caches
         originals = [(slot, slot[0][slot[1]]) for slot in slots]
-        attributes = [(vars(part), vars(part).copy()) for part in self._modules]
+        attributes = [(vars(x), vars(x).copy(), len(x._parameters)) for x in self._modules]
         try:
             _assign(changes)
             if training:
@@ -94,14 +93,17 @@ class Swap:
             except BaseException:
                 _assign(originals)  # Ctrl-C in the middle of the first attempt.
                 raise
-            for now, before in attributes:
+            for now, before, count in attributes:
+                # Forward may have given a weight a further name, which then is a parameter's.
+                for name in list(now["_parameters"])[count:]:
+                    del now["_parameters"][name]
+                    now.update({name: before[name]} if name in before else {})
                 _forget_activations(now, before)
 
     def bind(self, weights: Sequence[Tensor]) -> None:
         """Inside ``open``, make ``weights`` the trainable tensors, under all of their names."""
-        for i, marks in self._marks.items():
-            vars(weights[i]).update(marks)
-        for slots, tensor in zip(self._variables, weights, strict=True):
+        for slots, marks, tensor in zip(self._variables, self._marks, weights, strict=True):
+            tensor.__dict__.update(marks)
             for table, name in slots:
                 table[name] = tensor
 
@@ -153,8 +155,13 @@ def _slots(modules: list[nn.Module]) -> dict[int, list[Slot]]:
 
 
 def _marks(tensor: Tensor) -> dict[str, Any]:
-    """Return the user's attributes on a tensor, such as one that exempts it from a penalty."""
-    return vars(tensor) if type(tensor) in (Tensor, nn.Parameter) else {}
+    """Return the attributes that let a stand-in pass for ``tensor``.
+
+    They are the user's, such as one that exempts it from a penalty, and the one by which torch
+    takes a tensor for an ``nn.Parameter``.
+    """
+    own = vars(tensor) if type(tensor) in (Tensor, nn.Parameter) else {}
+    return own | ({"_is_param": True} if isinstance(tensor, nn.Parameter) else {})
 
 
 def _assign(changes: list[tuple[Slot, Any]]) -> None:

@@ -59,13 +59,14 @@ class Trainer:
         self._secant = Secant(problem, self.costs.sample)
         self._embeddings = large_embeddings(problem.function)
         self._vmap_from = {"auto": self.costs.vmap_from, "vmap": 2}.get(evaluator, math.inf)
-        self._vmap_holds: bool | None = None
+        self._proven: dict[bool, bool] = {}
+        """Whether runs may train together, under vmap or without."""
         self._skips_undefined = False
         """Set once a batch has left an output NaN. From then on, each batch is tested for that."""
 
-    def begin_step(self) -> None:
-        """Probe vmap again, where this step's first runs start."""
-        self._vmap_holds = None
+    def doubt(self) -> None:
+        """Probe again whether runs may train together, where the next ones start."""
+        self._proven.clear()
 
     def train(self, runs: Sequence[TrainingRun]) -> list[Trained]:
         """The runs may differ only in start, scalarization and hyperparameters."""
@@ -108,9 +109,14 @@ class Trainer:
         return self.scorer.tabulate(members, self.scorer.measure(members))
 
     def _together(self, runs: list[TrainingRun]) -> list[Trained]:
-        if (many := len(runs) >= self._vmap_from) and self._vmap_holds is None:
-            self._vmap_holds = self.problem.trains_under_vmap([x.start.members[0] for x in runs])
-        return self._in_intervals(runs, vectorized=many and bool(self._vmap_holds))
+        for vectorized in (True, False) if len(runs) > 1 else ():
+            if not vectorized or len(runs) >= self._vmap_from:
+                if vectorized not in self._proven:
+                    starts = [run.start.members[0] for run in runs]
+                    self._proven[vectorized] = self.problem.trains_together(starts, vectorized)
+                if self._proven[vectorized]:
+                    return self._in_intervals(runs, vectorized)
+        return [self._in_intervals([run], vectorized=False)[0] for run in runs]
 
     def _in_intervals(self, runs: list[TrainingRun], vectorized: bool) -> list[Trained]:
         """Each interval ends in a score. The deadline ends one early."""

@@ -10,12 +10,10 @@ import torch
 from ..base.arrays import Floats, Mask
 from ..base.attempts import attempt
 from ..base.warn import warn
-from ..evaluation.backend_choice import holds
 from ..evaluation.measuring import UNREPEATABLE
 from ..evaluation.problem import CountedProblem
 from ..evaluation.scoring import doubted_at, resettled
 from ..method.history import History
-from ..models.backends import Vectorized
 from ..proposers.search import SearchState
 from ..sets.member import Member
 from ..sets.normalization import Normalization
@@ -128,29 +126,19 @@ def with_proven_shortcuts(parts: Parts, state: State, whole_passes: bool = False
     )
     if validation and state.validation:
         validation = _rechecked(validation, state.validation, whole_passes or early)
-    if parts.problem.ranks.lead(
-        partial(_backend_fails, parts.scorer(early), state.result), problem.box.lower.device
-    ):
+    ends = state.result_rows(np.unique(state.result_values.argmin(0))[:_MOST_ENDS]).members
+    if parts.scorer(early).backend_fails_near(ends):
         problem, validation = problem.on_plain_path(), validation and validation.on_plain_path()
     same = problem is parts.problem and validation is parts.validation
     return parts if same else replace(parts, problem=problem, validation=validation)
 
 
 def _rechecked(problem: CountedProblem, front: Population, whole_pass: bool) -> CountedProblem:
-    function, data = problem.function, problem.data
-    search = partial(doubted_at, function, data, front.members, front.outputs, whole_pass)
-    if (i := problem.ranks.lead(search, problem.box.lower.device)) is None:
+    function, data, box = problem.function, problem.data, problem.box
+    search = partial(doubted_at, function, data, box, front.members, front.outputs, whole_pass)
+    if (member := problem.ranks.lead(search, box.lower.device)) is None:
         return problem
-    return replace(problem, data=resettled(function, data, front.members[i]))
-
-
-def _backend_fails(problem: CountedProblem, front: Population) -> bool:
-    backend, values_only = problem.choice.backend, problem.choice.values_only
-    if not isinstance(backend, Vectorized):
-        return False
-    ends = [front.members[i].point for i in np.unique(front.values.argmin(0))[:_MOST_ENDS]]
-    verdict = holds(backend, problem.function, ends, problem.data.first(), problem.box, values_only)
-    return verdict.known and not verdict  # Where it raises, its fallback takes over anyway.
+    return replace(problem, data=resettled(function, data, member, box))
 
 
 def rescored(state: State, parts: Parts, max_points: int | None) -> State:

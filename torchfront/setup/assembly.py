@@ -71,7 +71,7 @@ def assemble(
     function.started = True
     _require_room(start.points, len(function.names), settings)
     data = sources.fitted(data, function, point, box)
-    if start.layout and function.module:
+    if start.layout and function.module is not None:
         function.adopt(calibrated(function.module, start.layout, function, point, data))
     traits = observe(function, point, data.first_of_training(), box)
     with sources.blaming_the_split(data, function, point):
@@ -81,7 +81,7 @@ def assemble(
     start, stochastic = choose_training(function, start, data, traits, settings)
     if not stochastic:
         data.score_in_chunks(1)
-    if function.module and function.layout and not settings.save_frozen:
+    if function.module is not None and function.layout and not settings.save_frozen:
         function.adopt(function.layout.leaving_out_frozen(function.module, function.written))
     box.require_inside(start.points, "the start")
     batch = data.first_of_training() if stochastic else data.first()

@@ -35,7 +35,7 @@ def require_clean_forward(function: Function, point: Tensor, data: Data) -> None
         function.open(),
         _explaining_half_precision(function),
     ):
-        output = as_vector(function(function.loop.leaves(point.clone()), batch))
+        output = as_vector(function(leaves := function.loop.leaves(point.clone()), batch))
     if versions != [copy._version for copy in copies]:
         if not (data.loader and data.loader.fresh):
             raise ValueError(
@@ -44,7 +44,8 @@ def require_clean_forward(function: Function, point: Tensor, data: Data) -> None
             )
         function.copy_data()  # One batch serves many members.
     module, reached = function.module, _parameters_behind(output)
-    own = {id(p): name for name, p in module.named_parameters()} if module else {}
+    reached = {identity: x for identity, x in reached.items() if identity not in map(id, leaves)}
+    own = {id(p): name for name, p in module.named_parameters()} if module is not None else {}
     if stale := [name for identity, name in own.items() if identity in reached]:
         raise ValueError(
             f"the objectives use {stale} through a reference taken earlier, which does not follow "
@@ -100,11 +101,11 @@ def _parameters_behind(output: Tensor) -> dict[int, nn.Parameter]:
 
 def _warn_of_untrained(function: Function, strangers: list[list[int]]) -> None:
     module, layout = function.module, function.layout
-    state = state_tensors(module) if module else {}
+    state = state_tensors(module) if module is not None else {}
     variables = {id(state[keys[0]]) for keys in layout.names} if layout else set()
     hidden = [
         name
-        for name, p in (module.named_parameters() if module else ())
+        for name, p in (module.named_parameters() if module is not None else ())
         if p.requires_grad and id(p) not in variables
     ]
     if strangers or hidden:

@@ -115,17 +115,20 @@ def _warn_of_absent_rows(parts: Parts, state: State) -> None:
         return
     (member,), sides = state.population.rows(first).members, [parts.problem, parts.validation]
 
-    def on_both_sides(point: torch.Tensor) -> Floats:
-        return np.vstack([x.measure([member._replace(point=point)]) for x in sides])
+    def on_both_sides(point: torch.Tensor, first_batch: bool = False) -> Floats:
+        one = member._replace(point=point)
+        return np.vstack(
+            [x.values_on(x.data.first(), one) if first_batch else x.measure([one]) for x in sides]
+        )
 
-    found = []
-    for point in (*(parts.problem.box.nearby(member.point, x) for x in (0.1, 1.0)), member.point):
-        if isinstance(both := attempt(partial(on_both_sides, point)), Exception):
-            return  # The objectives need not be defined there.
-        found.append(both)
-        if not (found[0] == found[0].round()).any():  # A penalty that merely starts at zero.
-            return
-    trained, held = (np.array(found) == found[0]).all(0)
+    points = [*(parts.problem.box.nearby(member.point, x) for x in (0.1, 1.0)), member.point]
+    # The objectives need not be defined there, and a penalty may merely start at zero.
+    glance = attempt(partial(on_both_sides, points[0], first_batch=True))
+    if isinstance(glance, Exception) or not (glance == glance.round()).any():
+        return
+    if isinstance(found := attempt(lambda: list(map(on_both_sides, points))), Exception):
+        return
+    trained, held = (np.array(found) == found[0].round()).all(0)
     for rows, constant in (("training", trained & ~held), ("validation", held & ~trained)):
         if names := parts.problem.function.outputs.named(constant):
             warn(

@@ -56,7 +56,7 @@ def resume(
                 f"{settings.without_auto} cannot train"
             )
         parts = replace(parts, stochastic=True)
-    if (current := function.layout) and layout and function.module:
+    if (current := function.layout) and layout and function.module is not None:
         layout = replace(layout.with_frozen(current.fixed, label), left_out={})
         if not settings.save_frozen:
             layout = layout.leaving_out_frozen(function.module, function.written)
@@ -166,7 +166,7 @@ def _with_true_values(
 def _measured_otherwise(version: int, parts: Parts, sources: Sources) -> bool:
     """Whether the release that wrote this version may have found other values for these parts."""
     function, validation = parts.problem.function, parts.validation
-    layers = function.module.modules() if function.module else ()
+    layers = function.module.modules() if function.module is not None else ()
     if version == 1 and any(isinstance(x, nn.RNNBase) and not is_stock(x) for x in layers):
         return True
     loaders = parts.problem.data.loader or (validation and validation.data.loader)

@@ -41,7 +41,7 @@ def choose_training(
 ) -> tuple[Start, bool]:
     """Say whether the run is stochastic. If not, leave no member buffers of its own."""
     searching, module = bool(settings.kinds), function.module
-    if module and start.buffers:
+    if module is not None and start.buffers:
         frozen = parameter_keys(module) - function.written
         require_shared(start.buffers, frozen, "a frozen parameter, which all members share")
     if searching and (traits or settings.early_stopping or data.loader or data.batch_size):
@@ -52,7 +52,7 @@ def choose_training(
             "eval mode, on one random draw and with fixed buffers; leave search at its default to "
             "train it as it is written",
         )
-    shared = on_shared_norms(module, start) if module else start
+    shared = on_shared_norms(module, start) if module is not None else start
     if not any(shared.buffers or ()):
         return shared, False
     if not searching:
