@@ -53,20 +53,22 @@ class Trained(NamedTuple):
 class Trainer:
     """All of it works on this rank, and leaves the counting to its caller."""
 
-    def __init__(self, problem: CountedProblem, scorer: CountedProblem, evaluator: str) -> None:
+    def __init__(
+        self, problem: CountedProblem, scorer: CountedProblem, start: Tensor, evaluator: str
+    ) -> None:
         """It trains on the ``problem``, and the ``scorer`` is that or one on validation data."""
         self.problem, self.scorer, self.costs = problem, scorer, Costs(problem, scorer)
         self._secant = Secant(problem, self.costs.sample)
         self._embeddings = large_embeddings(problem.function)
         self._vmap_from = {"auto": self.costs.vmap_from, "vmap": 2}.get(evaluator, math.inf)
-        self._proven: dict[bool, bool] = {}
-        """Whether runs may train together, under vmap or without."""
+        self._lockstep: tuple[bool, ...] | None = self._probed([Member(start, {})])
+        """The proven ways for runs to train together: with vmap (True), or without."""
         self._skips_undefined = False
         """Set once a batch has left an output NaN. From then on, each batch is tested for that."""
 
     def doubt(self) -> None:
         """Probe again whether runs may train together, where the next ones start."""
-        self._proven.clear()
+        self._lockstep = None
 
     def train(self, runs: Sequence[TrainingRun]) -> list[Trained]:
         """The runs may differ only in start, scalarization and hyperparameters."""
@@ -109,14 +111,17 @@ class Trainer:
         return self.scorer.tabulate(members, self.scorer.measure(members))
 
     def _together(self, runs: list[TrainingRun]) -> list[Trained]:
-        for vectorized in (True, False) if len(runs) > 1 else ():
-            if not vectorized or len(runs) >= self._vmap_from:
-                if vectorized not in self._proven:
-                    starts = [run.start.members[0] for run in runs]
-                    self._proven[vectorized] = self.problem.trains_together(starts, vectorized)
-                if self._proven[vectorized]:
-                    return self._in_intervals(runs, vectorized)
+        if len(runs) > 1 and self._lockstep is None:
+            self._lockstep = self._probed([run.start.members[0] for run in runs])
+        for vectorized in self._lockstep or ():
+            if len(runs) >= (self._vmap_from if vectorized else 2):
+                return self._in_intervals(runs, vectorized)
         return [self._in_intervals([run], vectorized=False)[0] for run in runs]
+
+    def _probed(self, members: list[Member]) -> tuple[bool, ...]:
+        most = min(self.costs.together, len(self.problem.names))  # Groups have at most m runs.
+        ways = [True] * (most >= self._vmap_from) + [False] * (most >= 2)
+        return tuple(x for x in ways if self.problem.trains_together(members, vectorized=x))
 
     def _in_intervals(self, runs: list[TrainingRun], vectorized: bool) -> list[Trained]:
         """Each interval ends in a score. The deadline ends one early."""

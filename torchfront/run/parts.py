@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from torch import Tensor
+
 from ..base.arrays import Indices
 from ..evaluation.meter import Meter
 from ..evaluation.problem import CountedProblem
@@ -13,6 +15,8 @@ class Parts:
     problem: CountedProblem
     validation: CountedProblem | None
     """The same objectives on the validation data, which the run's budget does not count."""
+    start: Tensor
+    """A point at which the objectives are known to run."""
     split_seed: int
     """By which any share of the rows was held out."""
     stochastic: bool

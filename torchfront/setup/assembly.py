@@ -95,7 +95,7 @@ def assemble(
         with sources.blaming_the_split(held_out, function, point):
             may_vectorize = choice.vectorized or (stochastic and setting == "auto")
             validation = _validation(problem, held_out, point, may_vectorize)
-    parts = Parts(problem, validation, seed, stochastic, repeatable, flat)
+    parts = Parts(problem, validation, point, seed, stochastic, repeatable, flat)
     state = first_state(parts, start, values, settings)
     first = state.result_rows(np.arange(1)).members
     if parts.problem.redraw:
