@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -69,16 +69,11 @@ def on_others(name: str, seed: int, folder: Path | None, share: float, search: S
 
 
 def on_training_rows(
-    name: str, seed: int, folder: Path | None, share: float, search: Search, **options: Any
+    name: str, seed: int, folder: Path | None, share: float, search: Search
 ) -> float:
     task = TRAINING[name](folder, seed)
     optimizer = FPD_NMT(
-        task.objectives,
-        data=task.data,
-        reference=task.reference,
-        search=search,
-        seed=seed,
-        **options,
+        task.objectives, data=task.data, reference=task.reference, search=search, seed=seed
     )
     return hypervolume(optimizer.run(max_evals=int(share * 4000)).values.numpy(), task.reference)
 
@@ -103,7 +98,7 @@ class Group(NamedTuple):
 
 # In an exact run without DESCENT, the least stationary member still steps, as the theorem needs.
 _ON_NETWORKS = [Kind.DESCENT, Kind.INTERPOLATION, Kind.ENDS]
-_ON_FUNCTIONS = [*_ON_NETWORKS, Kind.MUTATION, Kind.SCAN]
+_ON_FUNCTIONS = [*_ON_NETWORKS, Kind.GAPS, Kind.MUTATION, Kind.SCAN]
 _ON_MINIBATCHES = [
     Kind.DESCENT,
     Kind.INTERPOLATION,
@@ -111,14 +106,12 @@ _ON_MINIBATCHES = [
     Kind.TUNING,
     Kind.FINE_TUNING,
 ]
-_NETWORKS = ["digits", "adult", "physics"]
-_SOME_OTHERS = ["rotated ZDT3", "WFG2, m = 2", "WFG7, m = 3", "DTLZ7, m = 3", "DTLZ2, m = 5"]
+_SOME_OTHERS = ["rotated ZDT6", "WFG2, m = 2", "WFG7, m = 3", "DTLZ7, m = 3", "DTLZ2, m = 10"]
 GROUPS = {
     "functions": Group(on_function, problems.names(), _ON_FUNCTIONS),
     "rotated": Group(on_rotated, ["3", "5", "8"], _ON_FUNCTIONS),
     "others": Group(on_others, _SOME_OTHERS, _ON_FUNCTIONS),
-    "networks": Group(on_training_rows, _NETWORKS, _ON_NETWORKS),
-    "steepest": Group(partial(on_training_rows, direction="steepest"), _NETWORKS, [Kind.GAPS]),
+    "networks": Group(on_training_rows, ["digits", "adult", "physics"], _ON_NETWORKS),
     "stochastic": Group(on_held_out_rows, ["mlp", "vae", "adult"], _ON_MINIBATCHES),
 }
 

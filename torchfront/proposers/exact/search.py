@@ -34,16 +34,14 @@ from .mutation import mutants
 from .weighted_sum import WeightedSum, WeightedSumState, loss_weights
 
 # The fixed shares of the evaluations, by the kind of problem.
-_KINDS = (Kind.ENDS, Kind.MUTATION, Kind.SCAN, Kind.DESCENT, Kind.INTERPOLATION)
-# A network's weights interact too much for a mutation to pay.
-_NETWORK = (0.6, 0, 0, 0.25, 0.15)
+_KINDS = (*LocalSearch.kinds, Kind.DESCENT, Kind.INTERPOLATION)
+# A network's weights interact too much for a mutation to pay, and its front has no holes.
+_NETWORK = (0.6, 0, 0, 0, 0.25, 0.15)
 # A mutation changes a few variables, which does little among many. A scan searches all at once.
-_LARGE = (0.25, 0, 0.5, 0.05, 0.1)
-_SMALL = (0.25, 0.15, 0.15, 0.1, 0.15)
+_LARGE = (0.25, 0.1, 0, 0.5, 0.05, 0.1)
+_SMALL = (0.25, 0.2, 0.15, 0.15, 0.1, 0.15)
 # One direction problem takes as long as several calls of a cheap function, on many points each.
-_CHEAP = (0.2, 0.28, 0.15, 0.02, 0.23)
-# Without curvature the paper's steps are too slow to keep up the middle of a front.
-_GAPS_WITHOUT_CURVATURE = 0.25
+_CHEAP = (0.2, 0.12, 0.28, 0.15, 0.02, 0.23)
 # While the losses fall together, the weighted sum gets this many times what all the others do.
 _WHILE_FALLING = 9
 # The members that take the paper's steps: enough for the knee and both sides of it, or else one for
@@ -65,7 +63,8 @@ def shares_for(problem: CountedProblem, curved: bool) -> dict[Kind, float]:
         is_network = not small or bool(problem.data.first().content) or function.has_hooks
     row = _NETWORK if is_network else _CHEAP if choice.cheap else _SMALL if small else _LARGE
     shares = dict(zip(_KINDS, row, strict=True))
-    return shares if curved else shares | {Kind.GAPS: _GAPS_WITHOUT_CURVATURE}
+    # Without curvature the paper's steps are too slow to keep up the middle of a front.
+    return shares if curved else shares | {Kind.GAPS: shares[Kind.GAPS] + shares[Kind.DESCENT]}
 
 
 def solver_for(problem: CountedProblem) -> LocalSolver:
