@@ -7,7 +7,7 @@ import torch
 from hypothesis import settings
 
 from torchfront import optimizer
-from torchfront.proposers.stochastic import central, fine_tuning, search
+from torchfront.proposers.stochastic import central, fine_tuning, range_test, search
 
 # The workers share the cores, and so do the processes that some tests start.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -41,6 +41,7 @@ def solver(request):
 def short_steps(monkeypatch):
     """For tests of what a stochastic step does, rather than of how well it trains."""
     monkeypatch.setattr(search, "_LEAST_WORK", 20)
+    monkeypatch.setattr(range_test, "_STEPS", 10)
     for module in (central, fine_tuning):
         monkeypatch.setattr(module, "_SHORTEST", 20)
 

@@ -82,14 +82,14 @@ def test_the_residual_vanishes_only_on_solutions_of_the_equation():
 
 
 def test_physics_finds_a_network_nearer_the_truth_than_zero_is(run):
-    front, printed = run(physics, steps=5)
+    front, printed = run(physics, steps=4)
     size = physics.true_motion(torch.linspace(0, physics.DURATION, 128)).square().mean().sqrt()
     assert len(front) > 1
     assert numbers_after("least misfit", printed)[0] < 0.7 * size
 
 
 def test_design_finds_the_taper_that_theory_gives(run):
-    front, printed = run(design, steps=30)
+    front, printed = run(design, steps=12)
     assert front["mass_kg"].between(25.1, 94.3).all()
     heights = torch.tensor(numbers_after("Heights", printed))
     # Off the bounds, Lagrange's condition makes height^4 proportional to a segment's leverage.

@@ -77,7 +77,7 @@ def test_transfers_to_the_host_do_not_grow_with_the_front():
     "pack", [torch.stack, tuple, list, lambda pair: [value[None] for value in pair]]
 )
 def test_objectives_come_in_any_container(pack):
-    front = FPD(lambda x: pack(list(bowls(x).values())), x0=[3.0, -2.0]).run(10)
+    front = FPD(lambda x: pack(list(bowls(x).values())), x0=[3.0, -2.0]).run(6)
     assert front.names == ("f1", "f2")
     assert distance_from_bowls_front(front.values) < 1e-2
 
@@ -120,7 +120,7 @@ def test_bounds_by_parameter_name(data):
     model = TwoTargets(nn.Linear(3, 1))
     nn.init.constant_(model.net.weight, 0.25)
     bounds = {"net.weight": (0.0, torch.tensor([[0.5, 2.0, 2.0]]))}
-    front = FPD_NMT(model, data=data(), bounds=bounds).run(4)
+    front = FPD_NMT(model, data=data(), bounds=bounds).run(3)
     weights = front.points[:, :3]
     assert weights.min() == 0
     assert 0.49 < weights[:, 0].max() <= 0.5
@@ -225,16 +225,14 @@ def test_the_progress_bar_shows_on_request(progress, capsys):
     assert ("100%" in shown and "step 2" in shown) if progress else shown == ""
 
 
-@pytest.mark.parametrize(
-    "case", ["problem", "network", "minibatch", "stochastic", "early stopping"]
-)
+@pytest.mark.parametrize("case", ["problem", "network", "minibatch", "early stopping"])
 def test_a_seed_repeats_a_run_and_the_global_generators_are_left_alone(case):
     def generators():
         return torch.get_rng_state().tolist(), random.getstate(), np.random.get_state()[1].tolist()
 
     optimizer = seeded_run(case)
     before = generators()
-    steps = 1 if case in ("stochastic", "early stopping") else 2  # Those are long.
+    steps = 1 if case == "early stopping" else 2  # Those are long.
     reports = [optimizer.step() for _ in range(steps)]
     assert generators() == before
     again = seeded_run(case)

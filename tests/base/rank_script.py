@@ -39,10 +39,10 @@ if scenario == "work":
     optimizer.load(folder / "state0.pt")
     results["network"], results["calls"] = optimizer.run(2).values, model.calls
     results["timed"] = optimizer.run(max_seconds=0.2 + rank).values
-    results["loader"] = FPD_NMT(model, data=loader(shuffle=True), **shared).run(2).values
+    results["loader"] = FPD_NMT(model, data=loader(shuffle=True), **shared).run(max_evals=60).values
     net = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Dropout(0.1), nn.Linear(4, 1))
     early = FPD_NMT(TwoTargets(net), data=regression(), early_stopping=True, seed=rank, **shared)
-    results["early"] = early.run(1).values
+    results["early"] = early.run(max_evals=250).values
     results["early, timed"] = early.run(max_seconds=0.1 + rank).state_dict(0)
     results["problem"] = on_problem("CEC09_5", 6, **shared).run(3).values
     results["paper"] = on_problem("CEC09_2", 6, search=None, **shared).run(5).values
@@ -56,7 +56,7 @@ if scenario == "work":
     )
     results["ring"] = ring.run(1).values
     redrawn = FPD_NMT(model, data=regression(), resample=lambda _: regression(seed=1), **shared)
-    results["redrawn"] = redrawn.run(2).values
+    results["redrawn"] = redrawn.run(1).values
 
     def propose(front, problem, rng):
         """The ranks disagree, and only the first one's proposal may count."""

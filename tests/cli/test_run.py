@@ -12,6 +12,7 @@ from torchfront import Front
 from torchfront.cli import main
 from torchfront.cli.target import USER_MODULE
 
+pytestmark = pytest.mark.usefixtures("short_steps")
 FILE = """
 import torch
 from torch.utils import data

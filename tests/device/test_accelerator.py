@@ -48,7 +48,7 @@ def test_every_kind_of_run_resumes_and_gives_members_that_have_their_values(
     options |= {"validation": rows} if "early" in kind else {}
     first, resumed = (FPD_NMT(objectives, **options) for _ in range(2))
     start = first.closest or first.front
-    first.run(1, max_evals=150, checkpoint=tmp_path / "state.pt")
+    first.run(1, max_evals=90, checkpoint=tmp_path / "state.pt")
     resumed.load(tmp_path / "state.pt")
     front = resumed.run(1, max_evals=30)
     assert_same_bits(front, first.run(1, max_evals=30))

@@ -15,6 +15,8 @@ from tests.cases import TwoTargets, loader, on_problem, regression
 from torchfront import FPD_NMT, Objectives, descent_direction
 from torchfront.base import precision
 
+pytestmark = pytest.mark.usefixtures("short_steps")
+
 
 class WithoutFloat64(TorchFunctionMode):
     """Takes all that comes from some tensors to be on a device, until ``cpu()`` is called on it."""

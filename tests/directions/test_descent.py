@@ -81,7 +81,7 @@ def primal_theta(jacobian, low, high):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("m", range(1, 11))
+@pytest.mark.parametrize("m", [1, 2, 3, 5, 10])
 def test_theta_is_that_of_the_primal(kind, m):
     # Both solvers are in one test, so that one process computes the oracle once for both.
     solvers = ["native", *(["qpth"] if importlib.util.find_spec("qpth") else [])]

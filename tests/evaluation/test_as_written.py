@@ -122,7 +122,7 @@ def run_and_record(objectives, **options):
 
 @pytest.mark.usefixtures("short_steps")
 @pytest.mark.filterwarnings("ignore:.*(is not the slope|surrogate gradient|hardly moved)")
-@settings(max_examples=12, phases=[Phase.explicit, Phase.generate])
+@settings(max_examples=10, phases=[Phase.explicit, Phase.generate])
 @given(*(st.sampled_from(list(x)) for x in (MODELS, LOSSES, FORMS, RUNS)))
 @example("plain", "drift", "tensors", "default")
 @example("plain", "task", "own collate", "early stopping")

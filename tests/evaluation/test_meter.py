@@ -92,6 +92,12 @@ def test_a_partial_may_take_some_of_the_rows_and_constants(monkeypatch):
     assert front.metrics["f1"].item() == pytest.approx(model(*rows(0))["f1"]())
 
 
+def test_a_batch_of_one_class_does_not_keep_a_metric_from_all_rows(model):
+    x, y = rows(0)
+    data = x[y.argsort()], y.sort().values
+    assert_true(FPD_NMT(model, data=batches(data), **ROLES).front, data)
+
+
 def test_a_partial_is_called_once_a_member_and_never_in_training():
     def counted(x):
         calls.append(None)

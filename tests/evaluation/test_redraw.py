@@ -110,7 +110,7 @@ def test_the_weighted_sum_solves_an_equation_between_the_given_points():
     model = nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1)).double()
     points, grid = (torch.linspace(0, 1, count, dtype=torch.float64)[:, None] for count in (4, 99))
     optimizer = FPD_NMT(Objectives(model, losses), data=points, resample=resample)
-    front = optimizer.run(max_evals=1500)
+    front = optimizer.run(max_evals=900)
     assert (front.load_into(model, front.knee())(grid) - (-2 * grid).exp()).abs().max() < 1e-4
     assert len(optimizer.state_dict()["search"]["weighted sum"]["curvature"]) == 1
 

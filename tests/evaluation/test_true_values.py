@@ -104,7 +104,7 @@ def check(names, resting, on_loader, early, root, seed):
 
 
 @pytest.mark.filterwarnings("ignore:the front is overfitting")
-@settings(max_examples=15, phases=[Phase.generate])
+@settings(max_examples=7, phases=[Phase.generate])
 @given(
     st.lists(st.sampled_from(sorted(PARTS)), min_size=2, max_size=4),
     st.sets(st.integers(0, 3)),

@@ -6,6 +6,8 @@ from torch.utils.data import DataLoader, TensorDataset, random_split
 from tests.cases import TwoTargets, assert_same_bits, loader, regression
 from torchfront import FPD_NMT
 
+pytestmark = pytest.mark.usefixtures("short_steps")
+
 
 class Placeholders:
     """Lightning's base class has every hook, and its loaders raise an error of its own."""

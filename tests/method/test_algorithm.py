@@ -189,7 +189,7 @@ def test_no_memory_is_fpd():
     ],
 )
 def test_the_pareto_set_ends_where_the_bounds_say(bounds, ends, search):
-    points = FPD_NMT(bowls, x0=[0.4, 0.1], bounds=bounds, search=search).run(12).points
+    points = FPD_NMT(bowls, x0=[0.4, 0.1], bounds=bounds, search=search).run(7).points
     np.testing.assert_allclose(points[[0, -1]], np.outer(ends, [1, 1]), atol=1e-3)
 
 
@@ -204,7 +204,7 @@ def test_subsets_come_by_size_then_in_lexical_order():
 @pytest.mark.parametrize("search", [None, "auto"])
 @pytest.mark.parametrize("m", [4, 10, 20])
 def test_many_objectives_reach_their_simplex_and_each_corner(m, search):
-    front = FPD_NMT(corners(m), x0=np.full(m + 2, 2.0), search=search, max_points=40).run(5)
+    front = FPD_NMT(corners(m), x0=np.full(m + 2, 2.0), search=search, max_points=40).run(3)
     assert len(front) > m
     assert front.values.amin(0).max() < 1e-2
     assert (front.points.sum(1) - 1).abs().median() < 1e-2

@@ -44,7 +44,7 @@ def test_lbfgs_reaches_a_stiff_pareto_set_that_steepest_descent_does_not(m):
     def nearest(direction):
         options = {"search": None, "direction": direction, "sigma": 1e-14, "max_points": 12}
         optimizer = FPD_NMT(objectives, x0=torch.full((12,), 3.0).double(), **options)
-        return distances_from_span(optimizer.run(max_evals=3000).points, centres).min()
+        return distances_from_span(optimizer.run(max_evals=1800).points, centres).min()
 
     assert nearest("lbfgs") < 0.02 < 1 < nearest("steepest")
 
@@ -73,7 +73,7 @@ def test_lbfgs_follows_a_curved_limit_also_among_more_than_it_linearises(idle):
         return {"a": x[0], "b": x[1], "limits": limits}
 
     options = {"constraints": {"limits": (None, 1)}, "max_points": 20, **ALONE}
-    front = FPD_NMT(outputs, x0=[0.3, 0.2, 0.5, -0.5], **options).run(15)
+    front = FPD_NMT(outputs, x0=[0.3, 0.2, 0.5, -0.5], **options).run(9)
     assert front.constraints["limits"].max() <= 1 + 1e-6
     assert front.values.norm(dim=1).median() > 0.999
     assert front.hypervolume([0, 0]) > 0.9 * np.pi / 4
@@ -91,7 +91,7 @@ def test_variables_in_their_own_units_do_as_well_as_shares_of_their_ranges(optio
 
         start = lower + 0.9 * (upper - lower)
         optimizer = FPD_NMT(in_units, x0=start, bounds=(lower, upper), **options)
-        return optimizer.run(max_evals=2000).values.numpy()
+        return optimizer.run(max_evals=1200).values.numpy()
 
     shares = found(torch.zeros_like(lower), torch.ones_like(lower))
     volume = moocore.Hypervolume(1.1 * shares.max(0))
@@ -110,7 +110,7 @@ def test_bounds_that_stand_for_any_value_do_not_become_units():
 
 def test_offspring_share_their_parents_pairs_and_few_sets_of_pairs_are_kept():
     optimizer = FPD_NMT(TwoTargets(), data=regression(), max_points=None, solver="native")
-    optimizer.run(6)
+    optimizer.run(4)
     estimates = optimizer.state_dict()["curvature"]
     assert len(optimizer.front) > 100 > 20 > len(estimates)
     assert max(len(estimate["members"]) for estimate in estimates) > 1

@@ -64,7 +64,7 @@ def test_an_undefined_output_leaves_the_others_gradient_alone(vectorized):
 def test_a_run_under_vmap_repeats_and_is_as_good_as_the_loop(short_steps):
     model = TwoTargets(nn.Sequential(nn.Linear(3, 8), nn.Dropout(0.1), nn.Linear(8, 1)))
     first, again, loop = (
-        FPD_NMT(model, data=regression(), evaluator=name).run(3)
+        FPD_NMT(model, data=regression(), evaluator=name).run(2)
         for name in ("vmap", "vmap", "loop")
     )
     assert_same_bits(first, again)

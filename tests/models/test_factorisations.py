@@ -26,7 +26,7 @@ def within_barrier(raises):
 @pytest.mark.parametrize("search", [None, "auto"])
 def test_the_front_is_that_of_a_nan(search, evaluator):
     options = {"x0": [1.4, -1.4], "search": search, "evaluator": evaluator}
-    raising, silent = (FPD_NMT(within_barrier(x), **options).run(4) for x in (True, False))
+    raising, silent = (FPD_NMT(within_barrier(x), **options).run(3) for x in (True, False))
     assert raising.points.norm(dim=1).max() < 2
     assert raising.hypervolume([50, 50]) == pytest.approx(silent.hypervolume([50, 50]), rel=1e-3)
     if search is None and evaluator == "loop":

@@ -237,7 +237,7 @@ def test_a_physics_informed_loss_calls_autograd_in_forward(search):
     objectives = Objectives(nn.Linear(1, 1), losses)
     untouched = copy.deepcopy(objectives.state_dict())
     with torch.no_grad():
-        front = FPD_NMT(objectives, data=(t, 2 * t), search=search).run(10)
+        front = FPD_NMT(objectives, data=(t, 2 * t), search=search).run(6)
         torch.testing.assert_close(front.evaluate(objectives, (t, 2 * t)).values, front.values)
     assert front.points[[0, -1], 0].tolist() == pytest.approx([1, 2], abs=0.02)
     assert not t.requires_grad

@@ -7,6 +7,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tests.cases import TwoTargets, bowls, regression
 from torchfront import FPD_NMT, Front, Objectives
 
+pytestmark = pytest.mark.usefixtures("short_steps")
 SIGNS = torch.tensor([1, -1])
 
 

@@ -147,10 +147,10 @@ def test_an_outer_autocast_applies_to_forward_alone(early):
             objectives, data=regression(), validation=regression(), early_stopping=early
         ).run(2)
         torch.testing.assert_close(front.evaluate(objectives, regression()).values, front.values)
-        exact = FPD_NMT(bowls, x0=torch.tensor([3.0, -2.0])).run(3)
+        exact = FPD_NMT(bowls, x0=torch.tensor([3.0, -2.0])).run(2)
     assert dtypes == {torch.bfloat16}
     assert front.values.amin(0).max() < 0.05
-    assert torch.equal(exact.points, FPD_NMT(bowls, x0=torch.tensor([3.0, -2.0])).run(3).points)
+    assert torch.equal(exact.points, FPD_NMT(bowls, x0=torch.tensor([3.0, -2.0])).run(2).points)
 
 
 def test_a_bfloat16_base_is_refused_with_advice_that_works():

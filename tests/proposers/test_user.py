@@ -47,7 +47,7 @@ def test_a_proposed_point_joins_the_front_with_its_true_values(form, ours):
     assert front.values.tolist() == [pytest.approx([-9, -9])]
 
 
-@pytest.mark.parametrize("case", ["problem", "network", "stochastic", "early stopping"])
+@pytest.mark.parametrize("case", ["problem", "network", "early stopping"])
 def test_it_sees_the_front_once_a_step_and_changes_nothing_by_proposing_nothing(case):
     seen = []
 

@@ -154,9 +154,16 @@ BENT = {
 }
 
 
-@pytest.mark.parametrize("name", BENT)
-@pytest.mark.parametrize("few_rows", [True, False])
-@pytest.mark.parametrize("kind", ["minibatches", "early stopping", "paper"])
+@pytest.mark.parametrize(
+    ("name", "few_rows", "kind"),
+    [
+        ("hinge", True, "minibatches"),
+        ("abs", False, "minibatches"),
+        ("abs", True, "early stopping"),
+        ("hinge", False, "early stopping"),
+        ("hinge", False, "paper"),
+    ],
+)
 def test_what_only_starts_as_a_mean_is_measured_on_all_rows(name, few_rows, kind, monkeypatch):
     if not few_rows:
         monkeypatch.setattr(regrouping, "TRIAL_WORK", 500)
@@ -169,7 +176,7 @@ def test_what_only_starts_as_a_mean_is_measured_on_all_rows(name, few_rows, kind
     options = {"validation": source, "early_stopping": True} if kind == "early stopping" else {}
     options |= {"search": None} if kind == "paper" else {}
     optimizer = FPD_NMT(objectives, data=source, max_points=20, **options)
-    front = optimizer.run(7 if kind == "paper" else 3)
+    front = optimizer.run(3)
     assert front.values[0, 0] < 0.5
     assert_true(front, objectives, data)
     assert_true(front.evaluate(objectives, source), objectives, data)

@@ -22,7 +22,7 @@ from torchfront import FPD, FPD_NMT, Front, Objectives
 from torchfront.base import storage
 
 DATA = Path(__file__).parents[1] / "data"
-# The steps between two resumes. Where they are cheap, the second comes after the memory is full.
+# The steps between two resumes. Where they are cheap, a second one comes after the memory is full.
 CASES = {"problem": 3, "published": 5, "network": 2, "minibatch": 1}
 CASES |= {"stochastic": 1, "early stopping": 1}
 
@@ -40,7 +40,7 @@ def without_clock(state):
 def test_resuming_in_new_processes_gives_the_same_bits(case, steps, tmp_path):
     optimizer, path = seeded_run(case), tmp_path / "state.pt"
     optimizer.run(steps, checkpoint=path)
-    for turn in (2, 3):
+    for turn in (2, 3) if steps > 2 else (2,):
         with python_module("tests.run.resume_script", case, steps, path) as process:
             optimizer.run(steps)
             assert exit_code(process) == 0

@@ -65,7 +65,7 @@ def in_ball(x):
 def test_the_papers_steps_alone_follow_a_curved_boundary(solver):
     options = {"constraints": {"f3": (None, 1)}, "search": None, "solver": solver}
     optimizer, reports = FPD_NMT(in_ball, x0=[0.1, 0.3, 0.5, -0.2], **options), []
-    front = optimizer.run(12, callback=reports.append)
+    front = optimizer.run(7, callback=reports.append)
     assert reports[0].stationarity < -0.1 < -1e-3 < reports[-1].stationarity
     assert (front.points.norm(dim=1) > 1 - 1e-6).sum() >= 15
     assert (front.values.norm(dim=1) - 1).abs().max() < 1e-3
@@ -99,7 +99,7 @@ def test_a_matrix_of_limits_is_met_element_by_element():
         return (x - 1).square().sum(-1), (x + 1).square().sum(-1), cubes
 
     options = {"constraints": {"f3": (None, upper + upper**3)}, "max_points": 10}
-    front = FPD_NMT(outputs, x0=np.ones(24), **options).run(4)
+    front = FPD_NMT(outputs, x0=np.ones(24), **options).run(3)
     assert front.constraints["f3"].shape == (len(front), 4, 6)
     assert (front.points <= upper.flatten() + 1e-9).all()
     torch.testing.assert_close(front.points[0], upper.flatten(), atol=1e-3, rtol=0)
@@ -161,7 +161,7 @@ def test_a_network_reaches_its_limit_from_outside(mode, tmp_path):
         FPD_NMT(model, constraints={"slope": (None, 0.5)}, **options) for _ in "ab"
     )
     assert optimizer.closest is not None
-    optimizer.run(3, checkpoint=tmp_path / "state.pt")
+    optimizer.run(2, checkpoint=tmp_path / "state.pt")
     resumed.load(tmp_path / "state.pt")
     assert_same_bits(front := optimizer.run(1), resumed.run(1))
     again = front.evaluate(model, judged := held_out if mode == "early stopping" else rows)

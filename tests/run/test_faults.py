@@ -91,7 +91,7 @@ def test_a_trial_that_is_not_finite_is_a_rejected_step(poison, search):
     def walled(x):
         return torch.stack(list(bowls(x).values())) + torch.where(x.max() > 0.5, poison, 0.0)
 
-    front = FPD_NMT(walled, x0=[-3.0, 0.2], search=search).run(12)
+    front = FPD_NMT(walled, x0=[-3.0, 0.2], search=search).run(7)
     assert front.values.isfinite().all()
     assert 0.4 < front.points.max() <= 0.5
 

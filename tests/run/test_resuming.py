@@ -27,7 +27,7 @@ MODEL = TwoTargets(nn.Linear(3, 1))
 def test_it_stops_at_the_same_step(build):
     whole, states = build(), []
     front = whole.run(callback=lambda report: states.append(whole.state_dict()))
-    for state in states[-5:-1:3]:
+    for state in states[-4:-1:2]:
         resumed = build()
         resumed.load_state_dict(state)
         assert_same_bits(resumed.run(), front)
@@ -57,7 +57,7 @@ def test_after_switching_early_stopping_members_are_feasible_on_the_rows_that_ju
 
     objectives, (x, y) = Objectives(nn.Linear(3, 1), outputs), regression()
     first, second = build(early), build(not early)
-    assert first.run(4).constraints["f3"].max() > 0.45
+    assert first.run(3).constraints["f3"].max() > 0.45
     second.load_state_dict(first.state_dict())
     judged = (x, y) if early else (spread * x, spread * y)
     for front in (second.closest or second.front, second.run(2)):

@@ -149,7 +149,7 @@ def test_a_front_that_cannot_fit_is_refused(monkeypatch):
 def test_unusual_starts_work(x0):
     optimizer = FPD_NMT(bowls, x0=x0)
     assert len(optimizer.front) == 1
-    assert distance_from_bowls_front(optimizer.run(10).values) < 1e-2
+    assert distance_from_bowls_front(optimizer.run(6).values) < 1e-2
 
 
 def test_starts_without_finite_values_are_dropped_with_a_warning():
@@ -164,11 +164,11 @@ def test_starts_without_finite_values_are_dropped_with_a_warning():
 )
 def test_a_constant_objective_works(constant, search):
     front = FPD_NMT(lambda x: {**bowls(x), "flat": constant(x)}, x0=[3.0, -2.0], search=search).run(
-        12
+        7
     )
     assert len(front) > 10
     assert distance_from_bowls_front(front.values[:, :2]) < 1e-2
-    pair = FPD_NMT(lambda x: (constant(x), bowls(x)["left"]), x0=[3.0, -2.0], search=search).run(12)
+    pair = FPD_NMT(lambda x: (constant(x), bowls(x)["left"]), x0=[3.0, -2.0], search=search).run(7)
     np.testing.assert_allclose(pair.points, [[-1, -1]], atol=1e-3)
 
 

@@ -107,7 +107,7 @@ def test_rows_that_only_need_their_order_are_held_out_in_it(case):
 
 @pytest.mark.usefixtures("short_steps")
 def test_minibatches_in_order_find_the_true_hazard_ratios():
-    front = build(cox, sizes=(sizes := set()), batch_size=100).run(3)
+    front = build(cox, sizes=(sizes := set()), batch_size=100).run(2)
     assert 100 in sizes
     torch.testing.assert_close(
         front.points[front.best("f1"), :3], torch.tensor([2.0, 0, 0]), atol=0.4, rtol=0

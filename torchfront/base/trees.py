@@ -4,11 +4,13 @@ import copy
 import dataclasses
 from collections import UserDict
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from .attempts import attempt
 
 _SCALARS = {str, bytes, int, float, bool, type(None)}
 
@@ -52,11 +54,16 @@ def map_children(change: Callable[[Any], Any], tree: Any) -> Any:
 def _like(mapping: Mapping[Any, Any], items: dict[Any, Any]) -> Mapping[Any, Any]:
     """Return a mapping of the same class with other values, without writing to the old one."""
     kind: Any = type(mapping)
+
+    def holds_them(built: Any) -> bool:
+        return len(built) == len(items) and all(built[key] is items[key] for key in items)
+
     for build in (lambda: kind(items), lambda: kind(**items)):
-        with suppress(Exception):
-            built = build()
-            if len(built) == len(items) and all(built[key] is items[key] for key in items):
-                return built
+        if (
+            not isinstance(built := attempt(build), Exception)
+            and attempt(partial(holds_them, built)) is True
+        ):
+            return built
     return _Overlay(mapping, items)
 
 

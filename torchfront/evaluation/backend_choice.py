@@ -1,7 +1,6 @@
 """Whether many points, or many training runs, may share one call of the objectives."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -145,7 +144,8 @@ def holds(
         points = [box.nearby(near[i % len(near)], share / (-2) ** i) for i in range(count)]
         at = partial(read, torch.stack(points))
         ways = [partial(at, bare, gradients) for gradients in {False, not values_only}]
-        if (verdict := _quietly(partial(at, function.loop, not values_only), ways)).known:
+        plain = partial(at, function.loop, not values_only)
+        if (verdict := probe(plain, ways, tolerance=_TOLERANCE)).known:
             break
     return verdict
 
@@ -178,12 +178,5 @@ def lockstep_holds(
     step = partial(function.loop.values, members[0].point[None], batch.copy())
     if vectorized and (doubt := doubt_about_vmap(function.open(training=True), step)):
         return Verdict(doubt)
-    return _quietly(partial(read, [[0], [1]], False), [partial(read, [[0, 1]], vectorized)])
-
-
-def _quietly(plain: Callable[[], Reading], shortcuts: list[partial[Reading]]) -> Verdict:
-    with eagerly(), warnings.catch_warnings(record=True, action="always") as caught:
-        verdict = probe(plain, shortcuts, tolerance=_TOLERANCE)
-    # An operator without a batching rule only warns, and is slower than the loop.
-    slow = [str(x.message) for x in caught if "performance drop" in str(x.message)]
-    return verdict._replace(reason=slow[0]) if verdict and slow else verdict
+    apart, together = partial(read, [[0], [1]], False), partial(read, [[0, 1]], vectorized)
+    return probe(apart, [together], tolerance=_TOLERANCE)

@@ -1,5 +1,6 @@
 """The probe: does a shortcut give the values and gradients of the plain path?"""
 
+import warnings
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -72,8 +73,14 @@ def probe(
         which = "values" if beyond[:k].any() else "gradients"
         return Verdict(f"the {which} differ" if beyond.any() else "", beyond[:k])
 
-    found = attempt(compare)
-    return Verdict(describe(found), error=found) if isinstance(found, Exception) else found
+    # The user did not ask for these calls, and so is spared their warnings.
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = attempt(compare)
+    if isinstance(found, Exception):
+        return Verdict(describe(found), error=found)
+    # Under vmap, an operator without a batching rule only warns, and is slower than the loop.
+    slow = [str(x.message) for x in caught if "performance drop" in str(x.message)]
+    return found._replace(reason=slow[0]) if found and slow else found
 
 
 def differ(a: Floats, b: Floats) -> Mask:

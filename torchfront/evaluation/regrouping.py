@@ -1,5 +1,6 @@
 """Two probes of how values depend on the grouping of rows into batches."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
@@ -114,12 +115,13 @@ def survives_shuffle(reader: Reader, data: Data, batches: Sequence[int]) -> Verd
     def compare() -> Verdict:
         (part, *_), orders, whole, *again = data.regrouped(batches, *ways)
         # A gap may be nearly 0 on many rows, and all rounding. One batch shows its usual size.
-        usual = np.abs(np.nan_to_num(reader([part]).values[0], posinf=0, neginf=0))
+        with warnings.catch_warnings(action="ignore"):
+            usual = attempt_or(lambda: reader([part]).values[0], lambda: np.zeros(1))
         return probe(
             partial(reader, whole, gradients=True),
             [partial(reader, [x], gradients=x is orders[0]) for x in orders],
             [partial(reader, x, draw=i, gradients=True) for i, x in enumerate(again, start=1)],
-            slack=VALUE_TOLERANCE * usual,
+            slack=VALUE_TOLERANCE * np.abs(np.nan_to_num(usual, posinf=0, neginf=0)),
         )
 
     return attempt_or(compare, lambda: Verdict("the batches cannot be joined"))

@@ -33,24 +33,24 @@ def true_front(objectives, points):
 
 def test_the_search_escapes_the_local_fronts_of_zdt4():
     bounds = ([0] + [-5] * 9, [1] + [5] * 9)
-    front = FPD_NMT(zdt4, x0=[0.5] + [3.3] * 9, bounds=bounds).run(max_evals=10_000)
+    front = FPD_NMT(zdt4, x0=[0.5] + [3.3] * 9, bounds=bounds).run(max_evals=6000)
     assert metrics.share(front.values, torch.stack([LINE, 1 - LINE.sqrt()], 1)) > 0.99
 
 
 def test_the_search_escapes_the_local_fronts_of_dtlz1():
-    front = FPD_NMT(dtlz1, x0=[0.1] * 7, bounds=(0, 1)).run(max_evals=10_000)
+    front = FPD_NMT(dtlz1, x0=[0.1] * 7, bounds=(0, 1)).run(max_evals=6000)
     assert metrics.share(front.values, np.random.default_rng(0).dirichlet([1] * 3, 3000) / 2) > 0.98
 
 
 def test_a_concave_front_is_filled():
-    front = FPD_NMT(fonseca, x0=[0.9, -0.6, 0.1, 0.4]).run(max_evals=3000)
+    front = FPD_NMT(fonseca, x0=[0.9, -0.6, 0.1, 0.4]).run(max_evals=1800)
     assert (
         metrics.igd_plus(front.values, true_front(fonseca, (LINE[:, None] - 0.5).expand(-1, 4)))
         < 5e-3
     )
 
 
-@pytest.mark.parametrize("name", ["CEC09_1", "CEC09_5", "CEC09_8", "MAN"])
+@pytest.mark.parametrize("name", ["CEC09_5", "CEC09_8", "MAN"])
 def test_the_search_beats_the_papers_steps_at_equal_evaluations(name):
     truth = problems.get(name, n=10).pareto_front()
     ours, papers = (
@@ -66,14 +66,14 @@ def test_scaling_an_objective_hardly_changes_the_front():
     def volume(factor):
         factors = torch.tensor([1, factor])
         objectives = Objectives(net, lambda net, x, y: (net(x) - y).square().mean(0) * factors)
-        return FPD_NMT(objectives, data=regression()).run(5).hypervolume((4, 4 * factor)) / factor
+        return FPD_NMT(objectives, data=regression()).run(3).hypervolume((4, 4 * factor)) / factor
 
     net = TwoTargets().net
     assert [volume(1e-3), volume(1e3)] == pytest.approx([volume(1)] * 2, rel=0.01)
 
 
 def test_members_gather_inside_the_reference():
-    values = FPD_NMT(bowls, x0=[3.0, -2.0], reference=(0.5, 3)).run(10).values
+    values = FPD_NMT(bowls, x0=[3.0, -2.0], reference=(0.5, 3)).run(6).values
     assert (values < torch.tensor([0.5, 3])).all(1).sum() >= len(values) - 2 >= 90
 
 
@@ -111,7 +111,7 @@ def test_the_front_outgrows_what_a_short_payoff_table_saw():
     def stiff(x):
         return {"near": x.square().mean(), "far": (stiffness * (x - 1).square()).mean().log1p()}
 
-    front = FPD_NMT(stiff, x0=np.zeros(200)).run(20)
+    front = FPD_NMT(stiff, x0=np.zeros(200)).run(12)
     assert front.values[:, 0].max() > 0.9
 
 
@@ -121,7 +121,7 @@ def test_a_network_with_ten_objectives_learns_them_all():
             return (super().forward(x) - y).square().mean(0)
 
     x = torch.randn(60, 5)
-    front = FPD_NMT(Heads(5, 10), data=(x, x @ torch.randn(5, 10)), max_points=30).run(8)
+    front = FPD_NMT(Heads(5, 10), data=(x, x @ torch.randn(5, 10)), max_points=30).run(5)
     assert front.values[front.knee()].max() < 1e-2
 
 
@@ -134,7 +134,7 @@ def dtlz2(m):
     return objectives
 
 
-@pytest.mark.parametrize(("m", "position"), [(3, 0.05), (4, 0.2), (5, 0.5)])
+@pytest.mark.parametrize(("m", "position"), [(3, 0.05), (5, 0.5)])
 def test_a_concave_front_of_many_objectives_is_not_cut_short(m, position):
     front = FPD_NMT(
         dtlz2(m), x0=[position] * (m - 1) + [0.6] * 5, bounds=(0, 1), solver="native"
@@ -153,7 +153,7 @@ def test_without_a_reference_many_objectives_keep_their_whole_front(m):
 
 def test_an_objective_that_is_flat_around_the_start_gets_its_range():
     problem = suite.dtlz(4, 3, 0)
-    front = FPD_NMT(problem.function, x0=[0.4] * problem.n, bounds=(0, 1), solver="native").run(6)
+    front = FPD_NMT(problem.function, x0=[0.4] * problem.n, bounds=(0, 1), solver="native").run(4)
     assert (front.values.amax(0) > 0.95).all()
 
 

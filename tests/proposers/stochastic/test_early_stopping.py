@@ -76,7 +76,7 @@ def test_early_stopping_matches_early_stopped_adam_on_new_rows(on_loader):
         adam.step()
         checks.append([plain(*rows).sum().item() for rows in (held_out, test)])
     data = DataLoader(TensorDataset(*train), 32, shuffle=True) if on_loader else train
-    front = FPD_NMT(model, data=data, validation=held_out, early_stopping=True).run(7)
+    front = FPD_NMT(model, data=data, validation=held_out, early_stopping=True).run(5)
     error = front.evaluate(model, test).values[front.values.sum(1).argmin()].sum()
     assert 2 * 0.24 < error < min(checks)[1] < checks[-1][1]
 
@@ -87,7 +87,7 @@ def test_both_fronts_hold_their_true_values(search):
     options = {"validation": held_out, "early_stopping": True, "search": search, "max_points": 7}
     optimizer, reports = FPD_NMT(model, data=train, **options), []
     start = optimizer.training_front.values
-    front = optimizer.run(3, callback=reports.append)
+    front = optimizer.run(2, callback=reports.append)
     assert_same_bits(front, optimizer.validation_front)
     for members, rows in ((front, held_out), (optimizer.training_front, train)):
         assert len(members) <= 7
@@ -137,7 +137,7 @@ def test_early_stopping_covers_a_known_front(reference):
     # One output lies between two targets, so the errors' roots add up to the targets' distance.
     held_out = regression(300, seed=1)
     options = {"validation": held_out, "early_stopping": True, "reference": reference}
-    values = FPD_NMT(TwoTargets(nn.Linear(3, 1)), data=regression(300), **options).run(5).values
+    values = FPD_NMT(TwoTargets(nn.Linear(3, 1)), data=regression(300), **options).run(3).values
     distance = 2 * held_out[0][:, 1].square().mean().sqrt()
     assert (values.sqrt().sum(1) / distance - 1).abs().median() < 0.01
     assert values.amin(0).max() < 0.05
@@ -159,7 +159,7 @@ def test_the_step_size_suits_any_scale(target, factor):
         return squared_errors(net, x, y) * torch.tensor([1.0, factor])
 
     objectives = Objectives(nn.Linear(3, 2), losses)
-    front = FPD_NMT(objectives, data=(x, target * y), early_stopping=True).run(3)
+    front = FPD_NMT(objectives, data=(x, target * y), early_stopping=True).run(2)
     assert (front.values[front.knee()] / torch.tensor([1.0, factor])).max() < 0.01 * target**2
 
 

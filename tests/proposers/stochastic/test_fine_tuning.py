@@ -78,7 +78,7 @@ def test_a_trained_layer_keeps_what_it_does_to_inputs_that_the_new_data_lack():
     x, lacking = torch.randn(600, 16) @ basis[:16], basis[16:]
     y, before = net(x).detach() + 0.02 * x + 0.01 * torch.randn(600, 32), net(lacking).detach()
     objectives = Objectives(net, lambda *batch: squared_errors(*batch).view(2, -1).mean(1))
-    front = FPD_NMT(objectives, data=(x, y), early_stopping=True).run(4)
+    front = FPD_NMT(objectives, data=(x, y), early_stopping=True).run(3)
     assert front.values.sum(1).min() < 1.2 * 2 * 0.01**2
     after = front.load_into(net, front.knee())(lacking)
     assert (after - before).norm() < 0.05 * before.norm()

@@ -59,6 +59,6 @@ def test_a_floor_on_precision_costs_no_more_than_under_the_best_penalty():
             (a + b + weight * (0.85 - precision).relu()).backward()
             adam.step()
     limits = {"precision": (0.85, None)}
-    front = FPD_NMT(model, data=(x, y), batch_size=250, constraints=limits, max_points=10).run(4)
+    front = FPD_NMT(model, data=(x, y), batch_size=250, constraints=limits, max_points=10).run(3)
     assert front.constraints["precision"].min() >= 0.85 - 1e-6
     assert front.values.sum(1).min() < 1.02 * best < torch.inf

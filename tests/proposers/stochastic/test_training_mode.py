@@ -41,7 +41,7 @@ def least_distortion(x, rate):
 @pytest.mark.parametrize("always", [True, False])
 def test_a_vae_reaches_the_rate_distortion_function_with_fresh_noise(always):
     x, model = torch.randn(256, 3) * torch.tensor([2, 1, 0.3]), Autoencoder(always)
-    front = FPD_NMT(model, data=(x,), max_points=30).run(6)
+    front = FPD_NMT(model, data=(x,), max_points=30).run(4)
     with torch.no_grad():
         real = torch.tensor([front.load_into(model, i)(x.repeat(30, 1)) for i in range(len(front))])
     excess = real[:, 0] / torch.from_numpy(least_distortion(x, real[:, 1]))
@@ -109,7 +109,7 @@ def test_a_codec_is_as_good_as_under_plain_adam(on_loader):
         sum(plain(x)).backward()
         adam.step()
     data = DataLoader(TensorDataset(x), 64, shuffle=True) if on_loader else (x,)
-    front = FPD_NMT(model, data=data).run(4)
+    front = FPD_NMT(model, data=data).run(3)
     assert front.values.sum(1).min() < 1.02 * sum(plain.eval()(x))
 
 
