@@ -7,11 +7,10 @@ READY := .venv/.ready
 demo: $(READY)
 	$(BIN)/python examples/forgetting.py
 
-# Many tests start Python anew, so the source is compiled once beforehand. Some wait for other
-# processes, so three workers keep two cores busy.
+# Many tests start Python anew, so the source is compiled once beforehand.
 test: $(READY)
 	$(BIN)/python -m compileall -q torchfront benchmarks examples
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .

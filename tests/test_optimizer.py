@@ -1,8 +1,10 @@
 import dataclasses
+import gc
 import itertools
 import random
 import subprocess
 import sys
+import weakref
 from inspect import signature
 
 import moocore
@@ -24,6 +26,7 @@ from tests.cases import (
 from torchfront import FPD, FPD_NMT, Objectives
 from torchfront.base.settings import AS_PUBLISHED
 from torchfront.run import limits
+from torchfront.sets.population import Population
 
 pytestmark = pytest.mark.usefixtures("short_steps")
 
@@ -252,6 +255,20 @@ def test_validation_is_measured_but_steers_nothing():
     expected = optimizer.front.evaluate(model, held_out).hypervolume((5, 5))
     assert report.validation_hypervolume == pytest.approx(expected, rel=1e-5)
     assert_same_bits(optimizer.front, FPD_NMT(model, **options).run(3))
+
+
+@pytest.mark.parametrize("case", ["network", "early stopping"])
+def test_a_steps_members_are_freed_without_a_garbage_collection(case, monkeypatch):
+    tables, copy = [], Population.copy
+    monkeypatch.setattr(Population, "copy", lambda x: tables.append(copy(x)) or tables[-1])
+    gc.disable()
+    try:
+        seeded_run(case).run(max_evals=100)
+        alive = list(map(weakref.ref, tables))
+        tables.clear()
+        assert alive and not any(table() is not None for table in alive)
+    finally:
+        gc.enable()
 
 
 def test_importing_loads_nothing_heavy():

@@ -76,7 +76,7 @@ def test_ranks_share_the_work_hold_one_front_and_only_the_first_writes(tmp_path)
     ("scenario", "timeout", "message"),
     [
         ("dies", 60, "rank 0 lost contact with another rank"),
-        ("hangs", 5, "rank 0 lost contact with another rank"),
+        ("hangs", 4, "rank 0 lost contact with another rank"),
         ("raises", 60, "rank 1 failed with ZeroDivisionError"),
     ],
 )

@@ -34,7 +34,7 @@ def test_the_front_is_that_of_a_nan(search, evaluator):
 
 
 @pytest.mark.parametrize("evaluator", ["loop", "vmap"])
-def test_minibatch_training_goes_on_after_one(evaluator, short_steps):
+def test_minibatch_training_goes_on_after_one(evaluator):
     failures = []
 
     def losses(net, x, y):
@@ -46,7 +46,7 @@ def test_minibatch_training_goes_on_after_one(evaluator, short_steps):
 
     objectives = Objectives(nn.Linear(3, 1), losses)
     optimizer = FPD_NMT(objectives, data=regression(), batch_size=10, evaluator=evaluator)
-    start, front = optimizer.front.values, optimizer.run(3)
+    start, front = optimizer.front.values, optimizer.run(1)
     assert failures
     assert (front.values.amin(0) < 0.6 * start).all()
     torch.testing.assert_close(front.evaluate(objectives, regression()).values, front.values)

@@ -80,8 +80,10 @@ class Search(ABC):
         self._scheduler, self._proposers = scheduler, [*users, *proposers]
 
     def proposals(self, candidates: Candidates) -> Iterator[Population]:
+        # Some refer back to us, and that cycle would keep the step's members alive after it.
+        proposers, self._proposers = self._proposers, []
         yield from self._found
-        for proposer, allotment in self._scheduler.turns(self._proposers, self._affordable):
+        for proposer, allotment in self._scheduler.turns(proposers, self._affordable):
             context = Context(candidates, self._for_proposers(), self._iteration.rng, allotment)
             yield from self._turn(proposer, context)
         self._finish(candidates.values)
