@@ -98,6 +98,13 @@ def test_a_batch_of_one_class_does_not_keep_a_metric_from_all_rows(model):
     assert_true(FPD_NMT(model, data=batches(data), **ROLES).front, data)
 
 
+def test_a_metric_that_cannot_be_probed_gets_a_warning(model):
+    module = Objectives(model.model, lambda net, x, y, _: outputs(net, x, y))
+    with pytest.warns(UserWarning) as caught:
+        FPD_NMT(module, data=[(*batch, object()) for batch in batches(rows(0))], **ROLES)
+    assert any("['accuracy', 'f1'] may be no means" in str(x.message) for x in caught)
+
+
 def test_a_partial_is_called_once_a_member_and_never_in_training():
     def counted(x):
         calls.append(None)

@@ -87,14 +87,12 @@ def choose_backend(
 
     @cache
     def vmap_holds(values_only: bool) -> Verdict:
-        doubt = auto and doubt_about_vmap(function.open(), partial(loop.values, point[None], batch))
         if auto and user_autocasts() and not of_x:
             return Verdict("it ignores autocast")
-        return (
-            Verdict(doubt)
-            if doubt
-            else holds(vectorized, function, [point], batch, box, values_only)
-        )
+        call = partial(loop.values, point[None], batch)
+        if auto and (doubt := doubt_about_vmap(function.open(), call)):
+            return Verdict(doubt)
+        return holds(vectorized, function, [point], batch, box, values_only)
 
     if evaluator == "compile":
         function.compile()
@@ -109,9 +107,9 @@ def choose_backend(
         if verdict := holds(batched, function, [point], batch, box):
             return Choice(batched, work, light)
         if evaluator == "batched":
-            advice = "" if verdict.error else " from those of a point alone"
-            advice += advice and "; look for a reduction that lacks dim=-1"
-            raise ValueError(f"evaluator='batched' cannot be used: {verdict.reason}{advice}")
+            advice = " from those of a point alone; look for a reduction that lacks dim=-1"
+            reason = verdict.reason + (advice if verdict.known else "")
+            raise ValueError(f"evaluator='batched' cannot be used: {reason}")
     if verdict := vmap_holds(values_only):
         return Choice(vectorized, work, light, values_only)
     if evaluator == "vmap":
@@ -158,6 +156,7 @@ def lockstep_holds(
     points = [function.split(box.nearby(x.point, y)) for x, y in zip(pair, shares, strict=True)]
 
     def weigh(values: list[Tensor], found: Tensor) -> Tensor:
+        """Give each output the same say, whatever its units."""
         values.append(found)
         return (1 / found.abs()).nan_to_num(1, 1)
 
@@ -165,11 +164,10 @@ def lockstep_holds(
         values, gradients = list[Tensor](), []
         for group in groups:
             weights = [torch.stack(x) for x in zip(*(points[i] for i in group), strict=True)]
+            buffers = [pair[i].buffers for i in group]
             with function.open(training=True):
-                runs = ProbedEnsemble(
-                    function, weights, [pair[i].buffers for i in group], vectorized
-                )
-                pieces = runs.gradients(batch.copy(), partial(weigh, values))
+                ensemble = ProbedEnsemble(function, weights, buffers, vectorized)
+                pieces = ensemble.gradients(batch.copy(), partial(weigh, values))
             gradients.append(torch.cat([x.reshape(len(group), 1, -1) for x in pieces], 2))
         return Reading(to_host(torch.cat(values)), torch.cat(gradients))
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import Floats, as_numpy
+from ..base.arrays import Floats, Mask, as_numpy
 from ..base.attempts import attempt, describe, runs
 from ..base.precision import HALF
 from ..base.trees import map_plain
@@ -25,6 +25,7 @@ from .backend_choice import work_of
 from .probe import Reading, differ
 from .regrouping import Room, are_means, survives_shuffle
 
+# How many batches are shuffled before all are joined.
 _SHUFFLED = 8
 
 
@@ -64,8 +65,10 @@ class Meter:
             "differ between two measurements of one member; a torchmetrics object that is never "
             "reset does that, so use its functional form",
         )
-        if not self._whole:
-            self._warn_unless_means(members[len(members) // 2])
+        parts, rows = found[0]
+        averaged = [not isinstance(own[0], partial) for own in parts.values()]
+        if not self._whole and any(averaged) and max(rows) > 1:
+            self._warn_unless_means(members[len(members) // 2], np.array(averaged))
         return table[:-1]
 
     def _at_once(self, member: Member) -> list[Batch]:
@@ -130,18 +133,17 @@ class Meter:
         self._warn(chosen, f"failed with {describe(found)}, and are NaN there")
         return np.nan
 
-    def _warn_unless_means(self, member: Member) -> None:
+    def _warn_unless_means(self, member: Member, averaged: Mask) -> None:
         data, room = self._data, Room(np.inf, np.inf)
         room = Room.of(self._function, data, member.point) if data.loader else room
         batches = room.choose(data.epoch_size[0] if data.loader else data.calls)
         verdict = are_means(partial(self._read, member), data, batches, room)
-        if verdict.differing is not None:
-            self._warn(
-                verdict.differing,
-                f"are no means over rows, and {data.label} cannot be measured at once, so they "
-                "are only means over its batches; for true values, return "
-                "functools.partial(metric, predictions, targets)",
-            )
+        self._warn(
+            averaged if verdict.differing is None else averaged & verdict.differing,
+            f"{'are' if verdict.known else 'may be'} no means over rows, and {data.label} cannot "
+            "be measured at once, so they are only means over its batches; for true values, return "
+            "functools.partial(metric, predictions, targets)",
+        )
 
     def _warn(self, chosen: Iterable[bool], message: str) -> None:
         pairs = zip(self._function.outputs.metrics, chosen, strict=True)
@@ -157,15 +159,11 @@ def _key(member: Member, values: Floats) -> bytes:
 def _kept(part: Any) -> Any:
     """Let go of the graph and the device, and of weights that the next member replaces."""
 
-    def on_host(tree: Any) -> Any:
-        # NumPy has no bfloat16, which autocast gives.
-        return map_plain(
-            lambda x: x.detach().to(
-                "cpu", torch.float32 if x.dtype in HALF else x.dtype, copy=True
-            ),
-            tree,
-        )
+    def copied(tensor: Tensor) -> Tensor:
+        dtype = torch.float32 if tensor.dtype in HALF else tensor.dtype  # NumPy has no bfloat16.
+        return tensor.detach().to("cpu", dtype, copy=True)
 
+    on_host = partial(map_plain, copied)
     if isinstance(part, partial):
         return partial(part.func, *on_host(part.args), **on_host(part.keywords))
     return on_host(part)

@@ -68,14 +68,12 @@ class Room(NamedTuple):
     def of(cls, function: Function, data: Data, point: Tensor) -> "Room":
         one = work_of(function, point, data.first_of_training())
         most = np.inf if data.loader and data.loader.in_memory else _FEWEST_BATCHES
-        two = (
-            None
-            if 2 * one > MOST_WORK
-            else attempt(lambda: work_of(function, point, data.merged(2)))
-        )
+        if 2 * one > MOST_WORK:
+            return cls(one, np.inf, most)
+        two = attempt(lambda: work_of(function, point, data.merged(2)))
         if isinstance(two, ShapeChangeError):
             raise two
-        return cls(one, max(two - 2 * one, 0) / 2 if type(two) is int else np.inf, most)
+        return cls(one, np.inf if isinstance(two, Exception) else max(two - 2 * one, 0) / 2, most)
 
     def fits(self, count: int, light: bool = False) -> bool:
         """Whether this many batches can be joined, and if ``light``, at hardly any cost."""

@@ -167,9 +167,8 @@ def resettled(function: Function, data: Data, member: Member, box: Box) -> Data:
     """Return a copy of ``data`` that is scored as it must be, since it failed at ``member``."""
     data = copy.copy(data)
     if data.loader:
-        _settle(
-            function, data, member, box, _Pass.of(function, member, data.fixed_minibatches()), True
-        )
+        seen = _Pass.of(function, member, data.fixed_minibatches())
+        _settle(function, data, member, box, seen, doubted=True)
     data.score_in_chunks(1)
     return data
 
@@ -182,14 +181,16 @@ def draws_noise(function: Function, data: Data, member: Member) -> bool:
 def _settle(
     function: Function, data: Data, member: Member, box: Box, seen: _Pass, doubted: bool = False
 ) -> None:
+    """Join the loader's batches, or else say which outputs are only means over them."""
     assert data.loader is not None
     room, count, undefined = Room.of(function, data, member.point), len(seen.rows), seen.undefined
     batches, may_join = room.choose(count, seen.extremes), data.loader.in_memory and data.in_batches
-    readers = [partial(read, function, one) for one in (_nearby(member, box), member)]
-    reader = readers[0]
-    # The objectives need not be defined off the member.
-    if not (means := are_means(readers[doubted], data, batches, room)).known:
-        means = are_means(reader := readers[1], data, batches, room)
+    reader, at_member = (partial(read, function, one) for one in (_nearby(member, box), member))
+    means = are_means(at_member if doubted else reader, data, batches, room)
+    if not means.known:  # The objectives need not be defined off the member.
+        means = are_means(reader := at_member, data, batches, room)
+
+    # The outputs that may be no means over rows. On batches of one row there is no other reading.
     suspects = undefined.any(0) | data.loader.uneven
     suspects |= max(seen.rows) > 1 if means.differing is None else means.differing
     suspects |= doubted and not suspects.any()

@@ -183,6 +183,7 @@ class _Without:
     def __init__(self, sampler: Iterable[Any], excluded: Indices) -> None:
         self.sampler, self._excluded = sampler, set(excluded.tolist())
         self.cuts_batches = False
+        """Whether it takes rows out of batches, rather than leaving out whole ones."""
 
     def __len__(self) -> int:
         """An upper bound, which shows that there is an end."""
@@ -202,7 +203,7 @@ def _batched_anew(loader: DataLoader, train: Indices, held: Indices) -> tuple[An
     batcher: Any = index_sampler(loader)
     size, full = batcher.batch_size, batcher.drop_last
     training = BatchSampler(_Without(batcher.sampler, held), size, full)
-    # Fewer rows than one batch are better than none, and objectives that fail on them are told so.
+    # A share that fills no batch makes a short one. If the objectives fail on that, it is refused.
     validation = BatchSampler(held.tolist(), size, full and len(held) >= size)
     return _drawing(loader, training), _drawing(loader, validation)
 

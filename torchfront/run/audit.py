@@ -51,6 +51,7 @@ class Audit:
         if thorough and not np.array_equal(self._old.values, seen.values):
             seen = Population.join([seen, self._old])
         changed = settled is parts and self._changed(seen, parts, state)
+        # The user may have changed them between steps, or let training calls warm up a weight.
         if changed and not (after_user or parts.stochastic):
             self._warn(parts, changed)
         if settled is not parts or changed:
@@ -120,10 +121,8 @@ def with_proven_shortcuts(parts: Parts, state: State, whole_passes: bool = False
     Without ``whole_passes``, a loader that does not steer the run is only sampled.
     """
     early, trained = state.early_stopping, state.population.rows(state.history.front)
-    problem, validation = (
-        _rechecked(parts.problem, trained, whole_passes or not early),
-        parts.validation,
-    )
+    problem = _rechecked(parts.problem, trained, whole_passes or not early)
+    validation = parts.validation
     if validation and state.validation:
         validation = _rechecked(validation, state.validation, whole_passes or early)
     ends = state.result_rows(np.unique(state.result_values.argmin(0))[:_MOST_ENDS]).members

@@ -90,9 +90,8 @@ class Order:
         # The objectives may be means or sums.
         miss = torch.minimum(norm(total / parts - given, dim=1), norm(total - given, dim=1))
         if isinstance(shuffles := attempt(partial(self._each, orders)), Exception):
-            return bool(
-                (miss <= _MISS * length).all()
-            )  # They insist on it, as packed sequences do.
+            # They insist on their order, as packed sequences do.
+            return bool((miss <= _MISS * length).all())
         moved = torch.stack([norm(x - given, dim=1) for x in shuffles]).mean(0)
         apart = torch.stack([norm(a - b, dim=1) for a, b in combinations(shuffles, 2)]).mean(0)
         ordinary = moved <= GRADIENT_TOLERANCE * length + _SPECIAL * apart
@@ -121,7 +120,6 @@ class Order:
     def _slopes(self, rows: np.ndarray, point: int = 0, draw: int = 0) -> Tensor:
         """Return the Jacobian, or the values of a model that has no backward pass in eval mode."""
         member = Member(self._points[point], {})
-        values, slopes = read(
-            self._function, member, [self._batch(rows, draw)], draw, gradients=True
-        )
+        batches = [self._batch(rows, draw)]
+        values, slopes = read(self._function, member, batches, draw, gradients=True)
         return (torch.from_numpy(values).T if slopes is None else slopes[0]).nan_to_num(0, 0, 0)

@@ -115,9 +115,8 @@ class Sources:
             size = min(max(size, _SMALLEST_BATCH), _LARGEST_BATCH)
         if order.matters(size):
             if self.share is not None:  # The split may have undone the order.
-                order = Order(
-                    function, point, box, self._trial_rows(Data(self._data, point.device)) or rows
-                )
+                unsplit = self._trial_rows(Data(self._data, point.device))
+                order = Order(function, point, box, unsplit or rows)
             self._respect(order, rows.size)
         elif size and size != self._batch_size:
             fits = _runs(function, point, [data.with_batch_size(size).first_of_training()])
