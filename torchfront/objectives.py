@@ -44,7 +44,7 @@ class Objectives(nn.Module):
         return self.model.load_state_dict(*args, **kwargs)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        """A module that holds this one goes on to our children, so give them their own keys."""
+        """Rename the keys for a parent's ``load_state_dict``, which recurses into our children."""
         ours = {key: state.pop(key) for key in list(state) if key.startswith(prefix)}
         state.update({f"{prefix}model.{key.removeprefix(prefix)}": ours[key] for key in ours})
         if isinstance(self.fn, nn.Module):  # The loss stays as it is, but for what it shares.

@@ -111,7 +111,7 @@ def test_a_mean_over_rows_is_never_measured_on_all_of_them_or_warned_of(monkeypa
 
     monkeypatch.setattr(regrouping, "TRIAL_WORK", 0)
     FPD_NMT(objectives(second), data=LOADERS["shuffled"](rows())).run(1)
-    assert {8, 16} < sizes and max(sizes) <= 48
+    assert sizes == {8, 16, 32, 40, 48}
 
 
 def test_a_zero_for_no_rows_is_found_late_in_a_long_pass(monkeypatch):

@@ -64,7 +64,9 @@ def batches_of(loader):
     ],
 )
 def test_a_samplers_batches_are_held_out_whole(loader):
+    before = dict(vars(loader))
     train, held = map(batches_of, hold_out(loader, 0.2, seed=3))
+    assert all(vars(loader)[name] is value for name, value in before.items())
     assert sorted(train + held) == sorted(batches_of(loader))
     assert abs(sum(map(len, held)) - 20) <= 4
 
@@ -112,7 +114,9 @@ def test_pairs_that_a_hold_out_would_part_are_refused(options, collate):
 
 @pytest.mark.parametrize(("share", "expected"), [(0.2, [16]), (0.3, [16, 16]), (0.05, [5])])
 def test_with_drop_last_the_nearest_number_of_full_batches_is_held_out(share, expected):
-    parts = hold_out(DataLoader(ROWS, 16, shuffle=True, drop_last=True), share, seed=0)
+    loader = DataLoader(ROWS, 16, shuffle=True, drop_last=True)
+    before, parts = dict(vars(loader)), hold_out(loader, share, seed=0)
+    assert all(vars(loader)[name] is value for name, value in before.items())
     train, held = (list(map(len, batches_of(part))) for part in parts)
     assert (held, train) == (expected, [16] * ((100 - sum(expected)) // 16))
 

@@ -1,3 +1,4 @@
+import gc
 import multiprocessing
 
 import numpy as np
@@ -39,7 +40,8 @@ def nothing_is_kept(monkeypatch):
 
 @pytest.mark.parametrize("private", [False, True])
 def test_workers_that_stay_alive_give_the_pass_of_new_ones(private):
-    rows, others = Augmented(private), set(multiprocessing.active_children())
+    gc.collect()  # This ends the workers of earlier tests' loaders.
+    rows = Augmented(private)
     loader = loaders.Loader(rows.loader(shuffle=True, num_workers=2), "data", "data")
     expected, before = [batch.content for batch in loader.fixed()], rows.starts.value
     with loader.workers(seed=1):
@@ -47,7 +49,7 @@ def test_workers_that_stay_alive_give_the_pass_of_new_ones(private):
         for _ in range(2):
             torch.testing.assert_close([batch.content for batch in loader.fixed()], expected)
     assert private or rows.starts.value - before == 2
-    assert set(multiprocessing.active_children()) <= others
+    assert not multiprocessing.active_children()
 
 
 def test_a_validation_loaders_workers_start_once_in_a_step(short_steps):

@@ -23,7 +23,7 @@ def attempt(call: Callable[[], T]) -> T | Exception:
     except Exception as error:
         if raising_package(error) not in (None, "torch", "torchfront") and _passes(call):
             raise
-        return error.with_traceback(None)  # That would keep the call's activations alive.
+        return error.with_traceback(None)  # A traceback would keep the activations alive.
 
 
 def attempt_or(call: Callable[[], T], otherwise: Callable[[], T]) -> T:

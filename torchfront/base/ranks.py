@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
+from .attempts import describe
 from .trees import map_tensors
 
 T = TypeVar("T")
@@ -56,7 +57,7 @@ class Ranks:
         try:
             result = map_tensors(lambda tensor: tensor.to("cpu", copy=True), work())
         except Exception as error:
-            self._exchange((None, f"{type(error).__name__}: {error}"))
+            self._exchange((None, describe(error)))
             raise
         results = self._exchange((result, None))
         for rank, (_, failure) in enumerate(results):

@@ -55,14 +55,13 @@ def _like(mapping: Mapping[Any, Any], items: dict[Any, Any]) -> Mapping[Any, Any
     """Return a mapping of the same class with other values, without writing to the old one."""
     kind: Any = type(mapping)
 
-    def holds_them(built: Any) -> bool:
-        return len(built) == len(items) and all(built[key] is items[key] for key in items)
+    def checked(build: Callable[[], Any]) -> Mapping[Any, Any] | None:
+        built = build()
+        same = len(built) == len(items) and all(built[key] is items[key] for key in items)
+        return built if same else None
 
     for build in (lambda: kind(items), lambda: kind(**items)):
-        if (
-            not isinstance(built := attempt(build), Exception)
-            and attempt(partial(holds_them, built)) is True
-        ):
+        if isinstance(built := attempt(partial(checked, build)), Mapping):
             return built
     return _Overlay(mapping, items)
 

@@ -23,10 +23,7 @@ from ..sets.member import Member
 from ..sets.population import Population
 from .backend_choice import work_of
 from .probe import Reading, differ
-from .regrouping import Room, are_means, survives_shuffle
-
-# How many batches are shuffled before all are joined.
-_SHUFFLED = 8
+from .regrouping import MANY_SHUFFLED, Room, are_means, survives_shuffle
 
 
 class Meter:
@@ -82,7 +79,9 @@ class Meter:
         room = Room.of(function, data, member.point)._replace(most=np.inf)
         if not room.fits(count):
             return []
-        if not survives_shuffle(partial(self._read, member), data, room.choose(count)[:_SHUFFLED]):
+        if not survives_shuffle(
+            partial(self._read, member), data, room.choose(count)[:MANY_SHUFFLED]
+        ):
             return []
         whole = attempt(lambda: data.merged(count) if data.in_batches else data.first())
         if isinstance(whole, Exception) or not runs(partial(self._collect, [member], [whole])):

@@ -12,7 +12,7 @@ from ..base.arrays import Floats, Mask, to_host
 from ..base.attempts import attempt, describe
 
 # Rounding explains differences up to these shares of a value and of a gradient's length. A
-# gradient has more room, since rounding may put a unit on the other side of its kink.
+# gradient has more room, since rounding may move a ReLU's input across zero.
 VALUE_TOLERANCE, GRADIENT_TOLERANCE = 1e-4, 3e-3
 # A random draw explains up to this many times the difference between two draws.
 _BEYOND_NOISE = 4
@@ -35,7 +35,6 @@ class Verdict(NamedTuple):
     """Why it is not yes."""
     differing: Mask | None = None
     """The outputs whose values differ; None if that is unknown."""
-    error: Exception | None = None
 
     def __bool__(self) -> bool:
         return not self.reason
@@ -44,6 +43,11 @@ class Verdict(NamedTuple):
     def known(self) -> bool:
         return self.differing is not None
 
+    @property
+    def refuted(self) -> bool:
+        """Whether it is no, rather than yes or unknown."""
+        return self.known and not self
+
 
 def probe(
     plain: Path,
@@ -51,12 +55,14 @@ def probe(
     redraws: Iterable[Path] = (),
     tolerance: float = VALUE_TOLERANCE,
     slack: Floats | float = 0.0,
+    gradient_tolerance: float = GRADIENT_TOLERANCE,
 ) -> Verdict:
     """Compare each of the ``shortcuts`` with the ``plain`` path.
 
     Args:
         redraws: The plain path on other random numbers, if a shortcut cannot use the same ones.
-        tolerance, slack: By how much values may differ, as a share and in their own units.
+        tolerance, slack: The relative and the absolute tolerance of the values.
+        gradient_tolerance: That of a gradient, relative to its norm.
     """
     shortcuts, redraws = list(shortcuts), list(redraws)
 
@@ -65,7 +71,7 @@ def probe(
             return Verdict("no value is finite")
         gaps = np.max([_gaps(path(), expected) for path in shortcuts], axis=0)
         sizes, k = _gaps(None, expected), expected.values.shape[1]
-        beyond = gaps > np.r_[tolerance * sizes[:k] + slack, GRADIENT_TOLERANCE * sizes[k:]]
+        beyond = gaps > np.r_[tolerance * sizes[:k] + slack, gradient_tolerance * sizes[k:]]
         for path in redraws:
             if not (beyond.any() and (noise := _gaps(path(), expected)).any()):
                 break
@@ -77,7 +83,7 @@ def probe(
     with warnings.catch_warnings(record=True, action="always") as caught:
         found = attempt(compare)
     if isinstance(found, Exception):
-        return Verdict(describe(found), error=found)
+        return Verdict(describe(found))
     # Under vmap, an operator without a batching rule only warns, and is slower than the loop.
     slow = [str(x.message) for x in caught if "performance drop" in str(x.message)]
     return found._replace(reason=slow[0]) if found and slow else found

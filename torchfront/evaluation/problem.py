@@ -177,7 +177,7 @@ class CountedProblem:
             verdict = holds(
                 backend, self.function, points, batch, self.box, self.choice.values_only
             )
-            return verdict.known and not verdict  # Where it raises, its fallback takes over anyway.
+            return verdict.refuted  # Where it raises, its fallback takes over anyway.
 
         return self.ranks.lead(fails, self.box.lower.device)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..base.attempts import describe
 from ..base.randomness import stream
 from ..base.trees import map_plain, map_tensors
 from ..loading.columns import is_array, shapes_of
@@ -51,7 +52,7 @@ class Redraw:
             self._function.values_at(member, batch)
         except Exception as error:
             raise ValueError(
-                f"the objectives fail on {_LABEL} ({type(error).__name__}: {error}); it has the "
+                f"the objectives fail on {_LABEL} ({describe(error)}); it has the "
                 f"shapes {shapes_of(batch.content)}, and data "
                 f"{shapes_of(self._data.first().content)}"
             ) from error

@@ -23,6 +23,8 @@ from .probe import VALUE_TOLERANCE, Reading, Verdict, probe
 # In elements that a forward pass saves; see ``work_of``. They are about 0.5 GB and 16 MB.
 MOST_WORK, TRIAL_WORK = 2**27, 2**22
 _FEWEST_BATCHES, _REDRAWS = 3, 4
+# How many batches ``survives_shuffle`` gets: where joining may change a value, and elsewhere.
+MANY_SHUFFLED, FEW_SHUFFLED = 8, 2
 
 Reader = Callable[..., Reading]
 """Given batches, it returns the mean over their rows. It takes ``draw=`` and ``gradients=``."""

@@ -27,7 +27,7 @@ from ..objectives import as_vector
 from ..sets.member import Member
 from .backend_choice import work_of
 from .probe import VALUE_TOLERANCE, Reading, Verdict, differ, probe
-from .regrouping import Reader, Room, are_means, read, survives_shuffle
+from .regrouping import FEW_SHUFFLED, MANY_SHUFFLED, Reader, Room, are_means, read, survives_shuffle
 
 # In elements that a forward pass saves; see ``work_of``. They are about 130 MB and 16 MB.
 _MOST_UNCUT, _CHUNK_WORK = 2**25, 2**22
@@ -39,8 +39,6 @@ _PAIRS = 16
 # A hinge or an abs() bends at zero, so members are tried again where an output is least, among
 # those where it is this many times the tolerance.
 _MOST_TRIED, _VISIBLE = 3, 10
-# How many batches are shuffled: where joining them is seen to change a value, and elsewhere.
-_MANY, _FEW = 8, 2
 
 
 class _Pass(NamedTuple):
@@ -98,10 +96,10 @@ def settle_chunks(function: Function, data: Data, member: Member, box: Box) -> N
         return
     rows = torch.arange(data.count_rows(), device="cpu")
     reader = partial(read, function, _nearby(member, box))
-    # One call on all rows may not fit, but a mean is the same on runs of rows and on combs.
-    runs, combs = rows.tensor_split(count), [rows[i :: 2 * count] for i in range(2 * count)]
+    # One call on all rows may not fit, but a mean is the same on contiguous and on strided chunks.
+    contiguous, strided = rows.tensor_split(count), [rows[i :: 2 * count] for i in range(2 * count)]
     rounding = _ROUNDINGS * torch.finfo(member.point.dtype).eps
-    if _same_in_parts(reader, data, runs, combs, tolerance=rounding):
+    if _same_in_parts(reader, data, contiguous, strided, tolerance=rounding):
         data.score_in_chunks(count)
 
 
@@ -142,8 +140,10 @@ def doubted_at(
     room = Room.of(function, data, members[0].point) if data.loader else Room(0, 0)
     if joined:  # At a member itself, a gradient may be all rounding.
         member = _nearby(members[len(members) // 2], box)
-        verdict = survives_shuffle(partial(read, function, member), data, room.choose(count)[:_FEW])
-        return member if verdict.known and not verdict else None
+        verdict = survives_shuffle(
+            partial(read, function, member), data, room.choose(count)[:FEW_SHUFFLED]
+        )
+        return member if verdict.refuted else None
     for i in list(dict.fromkeys(small))[: _MOST_TRIED if whole_pass else 1]:
         reader, batches = partial(read, function, members[i]), room.choose(count)
         if data.in_chunks:
@@ -190,17 +190,19 @@ def _settle(
     if not means.known:  # The objectives need not be defined off the member.
         means = are_means(reader := at_member, data, batches, room)
 
-    # The outputs that may be no means over rows. On batches of one row there is no other reading.
+    # The outputs that may be no means over rows. With one row in each batch, none is in doubt.
     suspects = undefined.any(0) | data.loader.uneven
     suspects |= max(seen.rows) > 1 if means.differing is None else means.differing
     suspects |= doubted and not suspects.any()
     data.score_loader(None, ~undefined if undefined.any() else None)
     data.taken_for_means = not suspects.any()
     if room.fits(count, light=True) or (suspects.any() and room.fits(2)):
-        order = survives_shuffle(reader, data, batches[: _MANY if suspects.any() else _FEW])
+        order = survives_shuffle(
+            reader, data, batches[: MANY_SHUFFLED if suspects.any() else FEW_SHUFFLED]
+        )
         if order and may_join and room.fits(count) and _join(function, data, member, seen):
             return
-        # Such outputs belong to the user's batches, so their mean over those is what was asked for.
+        # An output that depends on the order of the rows is meant per batch, and needs no warning.
         suspects &= True if order.differing is None else ~order.differing
     if undefined.all(0).any() or not suspects.any():
         return  # The former is refused at the start, with the objective's name.
@@ -223,7 +225,7 @@ def _join(function: Function, data: Data, member: Member, apart: _Pass) -> bool:
 
 def _warn_of_batches(names: list[str], data: Data, skipped: Mask, means: Verdict) -> None:
     skip = f" and skip {skipped.sum()} of {len(skipped)} batches where they are undefined"
-    may, why = ("may ", f" ({means.reason})") if means.error else ("", "")
+    may, why = ("", "") if means.known else ("may ", f" ({means.reason})")
     warn(
         f"the values of {names} {may}depend on how {data.label} is split into batches, and its "
         f"rows cannot be measured at once{why}; they are means over the "

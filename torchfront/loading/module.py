@@ -32,7 +32,7 @@ def unpack(data: Any, validation: Any, ranks: Ranks) -> tuple[Any, Any]:
         return train, validation
     if (held := _validation_loader(module)) is None and validation is not None:
         raise ValueError("validation is a data module without a val_dataloader()")
-    # Lightning reads them one by one. Objectives that take several at once have no use for that.
+    # Lightning reads them one by one. With several training loaders, they stay side by side.
     in_turn = several_loaders(held) and not several_loaders(train)
     return train, _InTurn(several_loaders(held)) if in_turn else held
 

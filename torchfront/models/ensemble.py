@@ -159,7 +159,7 @@ class ProbedEnsemble(Ensemble):
 
 
 class _OwnDraws(TorchFunctionMode):
-    """Gives each random tensor the member axis of ``true``, and leaves its numbers as they are."""
+    """Gives each random tensor the batch dimension of ``true`` and keeps its numbers."""
 
     def __init__(self, true: Tensor) -> None:
         self._true = true
@@ -172,7 +172,7 @@ class _OwnDraws(TorchFunctionMode):
 
 
 def _leaf(weights: Tensor) -> Tensor:
-    # With ``data``, a forward that writes to one member's weights spares the others' graphs.
+    # ``data`` gives each member its own version counter, so that forward may write to its weights.
     return weights.data.requires_grad_()
 
 

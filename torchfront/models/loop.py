@@ -83,7 +83,7 @@ class Loop:
         return values, self._function.hooked(torch.cat(pieces))
 
     def leaves(self, point: Tensor) -> list[Tensor]:
-        # With ``data``, a forward that writes to one tensor spares the graph through the others.
+        # ``data`` gives each tensor its own version counter, so that forward may write to one.
         return [piece.data.requires_grad_(self._tracked) for piece in self._function.split(point)]
 
 

@@ -66,7 +66,7 @@ class Trainer:
         self._skips_undefined = False
         """Set once a batch has left an output NaN. From then on, each batch is tested for that."""
 
-    def doubt(self) -> None:
+    def probe_again(self) -> None:
         """Probe again whether runs may train together, where the next ones start."""
         self._lockstep = None
 

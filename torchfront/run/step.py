@@ -55,7 +55,7 @@ class Step:
         if problem.redraw:
             problem.redraw.begin(last.seed, last.step)
         if self._trainer and last.step.bit_count() == 1:  # In steps 1, 2, 4, 8 and so on.
-            self._trainer.doubt()
+            self._trainer.probe_again()
         # Workers start anew with each step, so that a resumed run sees the same augmentation.
         seed = hash((last.seed, last.step)) % 2**31
         with (

@@ -69,7 +69,7 @@ def _try_gradient(parts: Parts, member: Member, j: int) -> tuple[float, bool]:
         lambda: np.array([problem.values_on(second, member._replace(point=x)) for x in trials])
     )
     if isinstance(found, Exception):  # The objectives need not be defined that far out.
-        problem.values_on(second, member)
+        problem.values_on(second, member)  # If they also fail at the member, that is raised.
         return 0.0, False
     falls = (value - problem.constraints.admit(found)[:, j]) / abs(value)
     promised = to_host((point - trials) @ gradient) / abs(value)

@@ -61,12 +61,12 @@ def assemble(
 
     function, point, roles = build(), start.points[0], copy(outputs)
 
-    def unused() -> Function:
+    def fresh() -> Function:
         return build(outputs=copy(roles))
 
     if sources.in_minibatches:  # First, so that no check runs on all rows at once.
-        settle_chunks(unused(), data, Member(point, {}), box)
-    with sources.blaming_the_split(data, function, point), explaining_modes(unused, point, data):
+        settle_chunks(fresh(), data, Member(point, {}), box)
+    with sources.blaming_the_split(data, function, point), explaining_modes(fresh, point, data):
         require_clean_forward(function, point, data)
     function.started = True
     _require_room(start.points, len(function.names), settings)

@@ -11,7 +11,7 @@ from ..base.attempts import describe, raising_package
 from ..base.box import Box
 from ..base.randomness import Noise
 from ..base.warn import warn
-from ..evaluation.probe import Reading, differ, probe
+from ..evaluation.probe import VALUE_TOLERANCE, Reading, differ, probe
 from ..loading.batch import Batch
 from ..models.function import Function
 
@@ -78,5 +78,6 @@ def _disagree_nearby(function: Function, point: Tensor, batch: Batch, box: Box) 
             )
         return Reading(values[None], gradient[None, None])
 
-    verdict = probe(partial(read, True), [partial(read, False)])
-    return not verdict and verdict.known
+    # Both modes get the same batch, so their gradients must agree as closely as their values.
+    in_eval, in_training = partial(read, False), partial(read, True)
+    return probe(in_eval, [in_training], gradient_tolerance=VALUE_TOLERANCE).refuted

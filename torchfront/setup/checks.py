@@ -56,17 +56,17 @@ def require_clean_forward(function: Function, point: Tensor, data: Data) -> None
 
 
 @contextmanager
-def explaining_modes(unused: Callable[[], Function], point: Tensor, data: Data) -> Iterator[None]:
-    """Explain an error that only eval mode causes. An ``unused`` function has seen no outputs."""
+def explaining_modes(fresh: Callable[[], Function], point: Tensor, data: Data) -> Iterator[None]:
+    """Explain an error that only eval mode causes. A ``fresh`` function has seen no outputs."""
 
     def runs_in(training: bool) -> bool:
         batch = data.first_as_cut().copy()
-        return runs(lambda: unused().values_at(Member(point, {}), batch, training=training))
+        return runs(lambda: fresh().values_at(Member(point, {}), batch, training=training))
 
     try:
         yield
     except Exception as error:
-        if unused().in_training and not runs_in(training=False) and runs_in(training=True):
+        if fresh().in_training and not runs_in(training=False) and runs_in(training=True):
             error.add_note(
                 "Members are scored in eval mode, and these objectives only run in training mode, "
                 "as a detector's losses do. To score in training mode too, pass "
