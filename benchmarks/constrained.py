@@ -164,7 +164,8 @@ def run_job(
     optimizer = build(
         outputs, x0=sum(bounds) / 2, bounds=bounds, constraints={"g": (None, 0)}, seed=seed
     )
-    front = optimizer.run(max_seconds=seconds - (time.perf_counter() - began), progress=False)
+    left = max(seconds - (time.perf_counter() - began), 0)
+    front = optimizer.run(max_seconds=left, progress=False)
     values, limits = theirs.evaluate(front.points.numpy(), return_values_of=["F", "G"])
     return values, max(float(limits.max()), 0.0)
 

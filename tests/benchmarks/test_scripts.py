@@ -1,3 +1,6 @@
+import itertools
+import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -76,7 +79,9 @@ def test_two_checkouts_take_turns(capsys):
     assert row.replace("bnh", "Mean") == mean
 
 
-def test_throughput_counts_our_steps_and_the_plain_loops():
+def test_throughput_counts_our_steps_and_the_plain_loops(monkeypatch):
+    # On this clock each reading takes a millisecond, however slow the machine is.
+    monkeypatch.setattr(time, "perf_counter", partial(next, itertools.count(step=1e-3)))
     _, in_model, ours, theirs, in_training, in_all = throughput.measure("vae", None, 0.3)
     assert 0 < int(in_model[:-1]) < 100
     assert min(ours, theirs) > 0 and in_training < in_all

@@ -45,8 +45,13 @@ def test_each_step_is_logged_and_the_last_front_is_drawn(tmp_path):
 
 @pytest.mark.parametrize("early", [False, True])
 def test_the_validation_front_is_logged_and_drawn(early, tmp_path, monkeypatch):
-    drawn, draw = [], plot.draw
-    monkeypatch.setattr(plot, "draw", lambda sets, *rest: drawn.append(sets) or draw(sets, *rest))
+    drawn, picture = [], Series.picture
+
+    def noted(series, sets, *rest):
+        drawn.append(sets)
+        return picture(series, sets, *rest)
+
+    monkeypatch.setattr(Series, "picture", noted)
     options = {"validation": 0.3, "early_stopping": early, "reference": (5, 5)}
     optimizer = FPD_NMT(TwoTargets(nn.Linear(3, 1)), data=regression(), log_dir=tmp_path, **options)
     result, best, log = optimizer.run(2), optimizer.validation_front, read(tmp_path)
