@@ -42,6 +42,7 @@ def short_steps(monkeypatch):
     """For tests of what a stochastic step does, rather than of how well it trains."""
     monkeypatch.setattr(search, "_LEAST_WORK", 20)
     monkeypatch.setattr(range_test, "_STEPS", 10)
+    monkeypatch.setattr(search, "_REFINEMENT_STEPS", 20)
     for module in (central, fine_tuning):
         monkeypatch.setattr(module, "_SHORTEST", 20)
 

@@ -14,6 +14,7 @@ from examples import (
     fair_tasks,
     fairness,
     forgetting,
+    merging,
     physics,
 )
 from torchfront.loading.holdout import hold_out
@@ -121,3 +122,10 @@ def test_two_tasks_are_learnt_within_the_fairness_limit(run):
     front, _ = run(fair_tasks, steps=2)
     assert front["gap"].abs().max() <= fair_tasks.LARGEST_GAP + 1e-6
     assert front["records"].min() < fair_tasks.read_arrests()[1][:, 1].var()
+
+
+def test_merging_beats_the_plain_average_and_reaches_both_checkpoints(run, tmp_path):
+    _, printed = run(merging, steps=3)
+    assert sum(numbers_after("knee", printed)) > sum(numbers_after("plain average", printed))
+    assert all(numbers_after(f"best, {x}", printed)[j] > 90 for j, x in enumerate(merging.TASKS))
+    assert torch.load(tmp_path / "merged.pt")["1.weight"].shape == (64, 64)

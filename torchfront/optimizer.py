@@ -24,6 +24,7 @@ from .base.types import (
     EvaluatorName,
     Names,
     ObjectiveFunction,
+    OptimizerFunction,
     PathLike,
     PerObjective,
     Points,
@@ -96,6 +97,7 @@ class FPD:
         max_points: int | None = 100,
         search: Proposers = "auto",
         direction: DirectionName | DirectionFunction = "auto",
+        optimizer: OptimizerFunction | None = None,
         solver: SolverName | None = None,
         evaluator: EvaluatorName = "auto",
         log_dir: PathLike | None = None,
@@ -115,6 +117,7 @@ class FPD:
             max_points=max_points,
             search=search,
             direction=direction,
+            optimizer=optimizer,
             solver=resolve_solver("native" if solver is None else solver),
             evaluator=evaluator,
             seed=seed,
@@ -430,6 +433,8 @@ class FPD_NMT(FPD):
             ``[N, m, n]`` and points ``[N, n]`` to refinement directions ``[N, n]``. One that is
             not safe gives way to the steepest. ``"auto"`` is ``"steepest"`` with ``search=None``
             and on minibatches, and else ``"lbfgs"``.
+        optimizer: ``optimizer(model)`` returns a ``torch.optim.Optimizer`` for one training run. It
+            replaces our minibatch optimizer, its calibration and its search for a learning rate.
         solver: ``"qpth"`` or ``"native"``. The default is qpth, where it is installed, for a
             module's weights and for costly functions.
         evaluator: ``"vmap"``, ``"loop"``, or ``"auto"`` to choose between them by the size of the
@@ -477,6 +482,7 @@ class FPD_NMT(FPD):
         max_points: int | None = 100,
         search: Proposers = "auto",
         direction: DirectionName | DirectionFunction = "auto",
+        optimizer: OptimizerFunction | None = None,
         solver: SolverName | None = None,
         evaluator: EvaluatorName = "auto",
         log_dir: PathLike | None = None,

@@ -25,28 +25,29 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--tune", action="store_true", help="choose the peers' settings anew")
     parser.add_argument("--settings", type=Path, default=TUNED, help="the file that keeps them")
     parser.add_argument("--against", type=Path, nargs="+", default=[], help="other checkouts")
+    parser.add_argument("--optimizers", nargs="+", choices=OPTIMIZERS, default=list(OPTIMIZERS))
     args = parse(parser, argv, TASKS, [*PEERS, *BUDGETS], Path("runs/held-out"))
     settings = json.loads(args.settings.read_text()) if args.settings.exists() else {}
     if args.tune:
         tuned = best_settings(_run(_tuning_jobs(args), args))
-        args.settings.write_text(json.dumps(settings | tuned, indent=2) + "\n")
+        lines = (f"  {json.dumps(task)}: {json.dumps(x)}" for task, x in (settings | tuned).items())
+        args.settings.write_text("{\n" + ",\n".join(lines) + "\n}\n")
         return
     jobs, others = [], {f"other{i}": folder for i, folder in enumerate(args.against)}
     for task, seed in product(args.tasks, args.seeds):
-        setting = Setting(*settings[task])
-        jobs += [Job(task, name, seed, setting if name in PEERS else None) for name in args.methods]
+        setting, told = Setting(*settings[task]), (*PEERS, "their_optimizer")
+        jobs += [Job(task, name, seed, setting if name in told else None) for name in args.methods]
         jobs += [Job(task, name, seed, checkout=folder) for name, folder in others.items()]
     print(tables(_run(jobs, args), others))
 
 
 def _tuning_jobs(args: argparse.Namespace) -> list[Job]:
-    return [
-        Job(task, method, seed, Setting(optimizer, rate))
-        for task in args.tasks
-        for rate in TASKS[task](args.data, 0).learning_rates
-        for optimizer, method, seed in product(OPTIMIZERS, args.methods, args.seeds)
-        if method in PEERS
-    ]
+    jobs, peers = [], [method for method in args.methods if method in PEERS]
+    for name in args.tasks:
+        task = TASKS[name](args.data, 0)
+        grid = product(args.optimizers, task.learning_rates, task.head_rates or [None])
+        jobs += [Job(name, *x, Setting(*y)) for y in grid for x in product(peers, args.seeds)]
+    return jobs
 
 
 def _run(jobs: list[Job], args: argparse.Namespace) -> list[dict[str, Any]]:

@@ -18,7 +18,13 @@ from benchmarks.held_out.training import Setting, State
 from benchmarks.networks.score import hypervolume
 
 # torchfront's columns, with their multiples of the task's time.
-BUDGETS = {"torchfront": 1.0, "shorter": 0.7, "third": 1 / 3, "fourfold": 4.0}
+BUDGETS = {
+    "torchfront": 1.0,
+    "shorter": 0.7,
+    "third": 1 / 3,
+    "fourfold": 4.0,
+    "their_optimizer": 1.0,
+}
 
 
 @dataclass(frozen=True)
@@ -27,13 +33,15 @@ class Job:
     method: str
     seed: int
     setting: Setting | None = None
-    """A peer's optimizer and learning rate."""
+    """A peer's optimizer and learning rates, or those that torchfront gets as `optimizer=`."""
     checkout: Path | None = None
     """Another torchfront, to run instead of this one."""
 
     @property
     def name(self) -> str:
-        return "-".join(map(str, [self.task, self.method, self.seed, *(self.setting or ())]))
+        return "-".join(
+            map(str, [self.task, self.method, self.seed, *filter(None, self.setting or ())])
+        )
 
 
 def run_job(job: Job, folder: Path | None, seconds: float | None) -> dict[str, Any]:
@@ -62,6 +70,7 @@ def _train(job: Job, task: Task) -> list[State]:
         validation=task.validation,
         early_stopping=True,
         seed=job.seed,
+        **({"optimizer": job.setting.build} if job.setting else {}),
     )
     left = max(task.seconds - (time.perf_counter() - began), 0)
     front = optimizer.run(max_seconds=left, progress=False)

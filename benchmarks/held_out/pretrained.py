@@ -5,6 +5,7 @@ It needs transformers, and downloads the model from Hugging Face.
 
 import itertools
 import re
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -26,24 +27,29 @@ _SHARPNESS = 20
 
 
 class _Adaptation(nn.Module):
-    def __init__(self, layer: nn.Module, classes: Tensor) -> None:
+    def __init__(self, layer: nn.Module, head: nn.Module) -> None:
         super().__init__()
-        self.layer = layer
-        self.register_buffer("classes", F.normalize(classes, dim=1))
+        self.layer, self.head = layer, head
 
     def embed(self, states: Tensor) -> Tensor:
         output = self.layer(states)
         return F.normalize((output[0] if isinstance(output, tuple) else output).mean(1), dim=1)
 
+    def logits(self, states: Tensor) -> Tensor:
+        return self.head(_SHARPNESS * self.embed(states))
+
     def forward(self, new: Tensor, labels: Tensor, old: Tensor, kept: Tensor) -> dict[str, Tensor]:
         return {
-            "loss": F.cross_entropy(_SHARPNESS * self.embed(new) @ self.classes.T, labels),
+            "loss": F.cross_entropy(self.logits(new), labels),
             "drift": 1 - (self.embed(old) * kept).sum(1).mean(),
         }
 
 
-def minilm(folder: Path | None, seed: int) -> Task:
-    """The new task is to say whether subject and object are a person or an animal."""
+def minilm(folder: Path | None, seed: int, new_head: bool = False) -> Task:
+    """The new task is to say whether subject and object are a person or an animal.
+
+    The classes are fixed random directions, unless there is a `new_head` to train.
+    """
     from transformers import AutoModel, AutoTokenizer
 
     encoder = AutoModel.from_pretrained(_MODEL).eval()
@@ -57,12 +63,19 @@ def minilm(folder: Path | None, seed: int) -> Task:
     pairs = itertools.permutations(_PEOPLE + _ANIMALS, 2)
     events = _sample([(a, verb, b) for a, b in pairs for verb in _VERBS])
     labels = torch.tensor([2 * (a in _PEOPLE) + (b in _PEOPLE) for a, _, b in events])
-    model = _Adaptation(encoder.encoder.layer[-1], torch.randn(4, encoder.config.hidden_size))
+    classes = F.normalize(torch.randn(4, encoder.config.hidden_size), dim=1)
+    with torch.random.fork_rng():  # Both kinds of head get the same rows.
+        head = nn.Linear(encoder.config.hidden_size, 4, bias=new_head)
+    if not new_head:
+        head.weight = nn.Parameter(classes, requires_grad=False)
+    model = _Adaptation(encoder.encoder.layer[-1], head)
     with torch.no_grad():
         new = below_last_layer([f"the {a} {verb} the {b}" for a, verb, b in events])
         old = below_last_layer(_sample(_phrases()))
         parts = split((new, labels, old, model.embed(old)), 340, 60)
-    return Task(model.train(), *parts, {"loss": 1.4, "drift": 0.3}, (1e-4, 3e-4, 1e-3), 24.0, 32)
+    reference = {"loss": 1.4, "drift": 0.03 if new_head else 0.3}
+    task = Task(model.train(), *parts, reference, (1e-4, 3e-4, 1e-3), 24.0, 32)
+    return replace(task, head_rates=(0.003, 0.03)) if new_head else task
 
 
 def _sample(items: list[Any]) -> list[Any]:

@@ -21,6 +21,7 @@ TITLES = {
 }
 RATIOS = {
     "torchfront / best peer": ("torchfront", "peer"),
+    "With their optimizer / best peer": ("their_optimizer", "peer"),
     "In a third of the time / best peer": ("third", "peer"),
     "Four times the time / torchfront": ("fourfold", "torchfront"),
 }
@@ -39,7 +40,7 @@ def tables(results: Results, checkouts: Mapping[str, Path]) -> str:
         scores[task][method] = score
         if method in PEERS:
             scores[task]["peer"] = max(score, scores[task].get("peer", 0))
-    settings = {task: f"{name} {rate:g}" for task, (name, rate) in best_settings(results).items()}
+    settings = {task: str(setting) for task, setting in best_settings(results).items()}
     rows = [
         [task, settings.get(task, MISSING), *(_cell(row.get(name), 4) for name in TITLES)]
         for task, row in scores.items()

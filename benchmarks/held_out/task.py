@@ -18,6 +18,7 @@ class Task:
         learning_rates: Those that the peers are tuned over.
         seconds: The wall time of one torchfront run, or of a whole sweep.
         batch_size: The peers', where the rows come as tensors.
+        head_rates: Those that the peers are tuned over for a new head, which is named `head`.
     """
 
     objectives: nn.Module
@@ -28,6 +29,7 @@ class Task:
     learning_rates: tuple[float, ...] = (0.001, 0.003, 0.01, 0.03)
     seconds: float = 10.0
     batch_size: int = 128
+    head_rates: tuple[float, ...] = ()
 
 
 def split(columns: Rows, train: int, validation: int) -> list[Rows]:

@@ -148,4 +148,5 @@ TASKS: dict[str, Callable[[Path | None, int], Task]] = {
     "forget": forget,
     "minilm": minilm,
     "recommender": recommender,
+    "minilm_head": partial(minilm, new_head=True),
 }

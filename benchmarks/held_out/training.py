@@ -1,8 +1,8 @@
 """How every peer trains: AdamW or SOAP, with averaged weights that are checked on the way."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -24,14 +24,14 @@ _WARM_UP = 10
 _STATISTICS_ROWS = 1024
 
 
-def _adamw(parameters: Iterable[Tensor], rate: float) -> torch.optim.Optimizer:
-    return torch.optim.AdamW(parameters, rate, betas=BETAS, fused=True)
+def _adamw(groups: list[dict[str, Any]]) -> torch.optim.Optimizer:
+    return torch.optim.AdamW(groups, betas=BETAS, fused=True)
 
 
-def _soap(parameters: Iterable[Tensor], rate: float) -> torch.optim.Optimizer:
+def _soap(groups: list[dict[str, Any]]) -> torch.optim.Optimizer:
     from pytorch_optimizer import SOAP
 
-    return SOAP(parameters, rate, max_precondition_dim=256)
+    return SOAP(groups, max_precondition_dim=256)
 
 
 OPTIMIZERS = {"AdamW": _adamw, "SOAP": _soap}
@@ -40,6 +40,21 @@ OPTIMIZERS = {"AdamW": _adamw, "SOAP": _soap}
 class Setting(NamedTuple):
     optimizer: str
     rate: float
+    head_rate: float | None = None
+
+    def build(self, model: nn.Module) -> torch.optim.Optimizer:
+        """Return the optimizer, with a group of its own for a head that has its own rate."""
+        groups: dict[float, list[Tensor]] = {}
+        for name, parameter in model.named_parameters():
+            own = self.head_rate if "head" in name.split(".") else None
+            if parameter.requires_grad:
+                groups.setdefault(own or self.rate, []).append(parameter)
+        return OPTIMIZERS[self.optimizer]([{"params": x, "lr": rate} for rate, x in groups.items()])
+
+    def __str__(self) -> str:
+        return f"{self.optimizer} {self.rate:g}" + (
+            f", {self.head_rate:g}" if self.head_rate else ""
+        )
 
 
 class Checks(NamedTuple):
@@ -59,15 +74,16 @@ class Trainer:
         models = nn.ModuleList(copy.deepcopy(self._task.objectives) for _ in starts)
         for model, start in zip(models, starts, strict=True):
             model.load_state_dict(start)
-        means, (name, rate) = copy.deepcopy(models), self._setting
-        optimizer = OPTIMIZERS[name](models.parameters(), rate)
+        means, optimizer = copy.deepcopy(models), self._setting.build(models)
+        rates = [group["lr"] for group in optimizer.param_groups]
         latest, averaged = ([x.detach() for x in part.parameters()] for part in (models, means))
         began, end = self._clock(), self._began + until * self._task.seconds
         states, values, steps = [], [], 0
         for check in range(1, checks + 1):
             while self._clock() < began + (end - began) * check / checks:
                 steps += 1
-                optimizer.param_groups[0]["lr"] = rate * min(steps / _WARM_UP, 1)
+                for group, rate in zip(optimizer.param_groups, rates, strict=True):
+                    group["lr"] = rate * min(steps / _WARM_UP, 1)
                 optimizer.zero_grad()
                 loss(self._measure(models, next(self._batches))).backward()
                 optimizer.step()

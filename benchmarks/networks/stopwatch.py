@@ -12,9 +12,9 @@ import torch
 class Stopwatch:
     """Adds up the time spent in the functions it wraps."""
 
-    def __init__(self, clock: Callable[[], float] = time.perf_counter) -> None:
+    def __init__(self, clock: Callable[[], float] | None = None) -> None:
         self.seconds = 0.0
-        self._clock = clock
+        self._clock = clock or time.perf_counter
         self._running = False
 
     def wrap(self, function: Callable[..., Any]) -> Callable[..., Any]:

@@ -44,6 +44,8 @@ if scenario == "work":
     early = FPD_NMT(TwoTargets(net), data=regression(), early_stopping=True, seed=rank, **shared)
     results["early"] = early.run(max_evals=250).values
     results["early, timed"] = early.run(max_seconds=0.1 + rank).state_dict(0)
+    adam = {"optimizer": lambda model: torch.optim.Adam(model.parameters(), 0.05)}
+    results["adam"] = FPD_NMT(model, data=regression(), **adam, **shared).run(max_evals=250).values
     results["problem"] = on_problem("CEC09_5", 6, **shared).run(3).values
     results["paper"] = on_problem("CEC09_2", 6, search=None, **shared).run(5).values
     ring = FPD_NMT(

@@ -106,7 +106,7 @@ def test_the_command_tunes_and_writes_each_result(tmp_path, capsys):
     rates = TASKS["vae"](None, 0).learning_rates
     assert len(list(tmp_path.glob("vae-long_centre-0-*.json"))) == 2 * len(rates)
     main([*options, "--methods", "hvgrad", "third"])
-    name, rate = json.loads((tmp_path / "settings.json").read_text())["vae"]
+    name, rate, _ = json.loads((tmp_path / "settings.json").read_text())["vae"]
     assert (tmp_path / f"vae-hvgrad-0-{name}-{rate}.json").exists()
     assert len(json.loads((tmp_path / "vae-third-0.json").read_text())["values"][0]) == 2
     assert "| vae |" in capsys.readouterr().out

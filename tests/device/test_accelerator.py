@@ -99,7 +99,7 @@ def test_an_interval_of_training_never_waits_for_the_device(accelerator, transfe
     def counted(*arguments):
         before = transfers.copy()
         steps = descend(*arguments)
-        intervals.append((steps, transfers - before))
+        intervals.append((len(steps), transfers - before))
         return steps
 
     monkeypatch.setattr(Trainer, "_steps", counted)

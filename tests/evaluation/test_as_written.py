@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchfront import FPD_NMT, Objectives
-from torchfront.models.ensemble import Ensemble
+from torchfront.models.ensemble import Ensemble, with_zeros
 
 ROWS, BATCH = 48, 8
 
@@ -111,7 +111,10 @@ def run_and_record(objectives, **options):
             return step(self, batch, weigh, *rest)
         points, sums = torch.cat([x.flatten(1) for x in self.watched], 1), []
         found = step(self, batch, lambda x: sums.append(weigh(x).clone()) or sums[-1], *rest)
-        steps.append((points, batch.content, sums[-1], torch.cat([x.flatten(1) for x in found], 1)))
+        pieces = with_zeros(found, self.watched, range(len(self.watched)))
+        steps.append(
+            (points, batch.content, sums[-1], torch.cat([x.flatten(1) for x in pieces], 1))
+        )
         return found
 
     with patch.multiple(Ensemble, __init__=begun, gradients=stepped):

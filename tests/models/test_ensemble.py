@@ -20,7 +20,7 @@ def step(models, weights, vectorized, data=None, **options):
     with function.open(noise=1, training=True):
         ensemble = Ensemble(function, stacked, [{}] * len(models), vectorized)
         gradients = ensemble.gradients(Batch(data or regression(), 1), lambda _: weights, **options)
-        return gradients, ensemble.own_buffers()
+        return list(gradients.values()), ensemble.own_buffers()
 
 
 @both_ways

@@ -4,30 +4,31 @@ import torch
 from torch import nn
 
 from torchfront.base.box import Box
+from torchfront.evaluation.problem import CountedProblem
 from torchfront.models.function import Function
 from torchfront.models.layout import Layout
 from torchfront.optim.hyperparameters import Hyperparameters
-from torchfront.optim.minibatch import MinibatchOptimizer, large_embeddings
+from torchfront.optim.minibatch import FRESH, MinibatchOptimizer
 from torchfront.optim.origin import Origin
 
 
 class Runs:
     """An optimizer that takes and gives flat tensors ``[S, n]``."""
 
-    def __init__(self, settings, model=None, bounds=None):
+    def __init__(self, settings, model=None, bounds=None, state=FRESH):
         torch.manual_seed(0)
         model = model or nn.Sequential(nn.Linear(3, 3, bias=False), nn.Linear(3, 1))
         self._layout = layout = Layout.of(model.double())
         self.start = point = layout.flatten(model.state_dict())
-        function, origin = Function(model, layout, point.device), Origin(point, point * 0 + 1)
-        starts, box = point.repeat(len(settings), 1), Box.parse(bounds, point)
-        self._optimizer = MinibatchOptimizer(
-            starts, settings, origin, function, box, large_embeddings(function)
-        )
+        function, origin = Function(model, layout, point.device), Origin(point, point * 0 + 1, [])
+        starts, moving = point.repeat(len(settings), 1), range(len(layout.names))
+        problem = CountedProblem.plain(function, None, Box.parse(bounds, point))
+        self._optimizer = MinibatchOptimizer(starts, settings, origin, problem, moving, state)
+        self.state = self._optimizer.state
 
     def step(self, gradients):
         pieces = zip(*map(self._layout.split, gradients), strict=True)
-        self._optimizer.step([torch.stack(same) for same in pieces])
+        self._optimizer.step(dict(enumerate(map(torch.stack, pieces))))
 
     @property
     def points(self):
@@ -91,3 +92,17 @@ def test_a_large_table_reaches_a_minimum_within_its_bounds_and_spares_unseen_row
     assert (mean[seen] - target.clamp(-6, 6)).abs().mean() < 0.1
     assert 5.9 < runs.points.abs().max() <= 6
     assert torch.equal(mean[400:], runs.start[400:])
+
+
+def test_a_run_goes_on_from_its_state_as_if_it_had_not_paused():
+    settings = [Hyperparameters(0.1, 0.0)]
+    unbroken = Runs(settings, with_embedding())
+    gradients = torch.randn(135, 1, len(unbroken.start), dtype=torch.float64)
+    for gradient in gradients[:119]:
+        unbroken.step(gradient)
+    # Both take Shampoo's roots anew in the next step.
+    resumed = Runs(settings, with_embedding(), state=unbroken.state(0))
+    for gradient in gradients[119:]:
+        unbroken.step(gradient)
+        resumed.step(gradient)
+    torch.testing.assert_close(resumed.means, unbroken.means)

@@ -220,7 +220,7 @@ def network(net=None, data=None):
             lambda path: network().front.save(path),
             "is a torchfront front, not a torchfront checkpoint",
         ),
-        (edited(lambda state: state.update(version=7)), "has the newer format version 7"),
+        (edited(lambda state: state.update(version=8)), "has the newer format version 8"),
         (edited(lambda state: state.pop("nadir")), "is damaged: KeyError: 'nadir'"),
         (edited(lambda state: state.update(names=["a", "c"])), r"has the objectives \['a', 'c'\]"),
         (lambda path: network(nn.Linear(3, 1)).save(path), "a model of another shape"),
@@ -337,8 +337,10 @@ RENAMED = {
     "plan/steps": "search/training/work",
     "plan/yields": "search/training/gains",
     "plan/trunk": "search/central run/member",
-    "plan/rates/0": "search/central run/learning_rate",
-    "plan/rates/1": "search/central run/weight_decay",
+    "plan/rates/0": "search/central run/hyperparameters/learning_rate",
+    "plan/rates/1": "search/central run/hyperparameters/weight_decay",
+    "search/central run/learning_rate": "search/central run/hyperparameters/learning_rate",
+    "search/central run/weight_decay": "search/central run/hyperparameters/weight_decay",
     "plan/challenge": "search/central run/perturbation",
     "plan/spreads": "search/central run/spreads",
     "plan/promise": "search/fine-tuning/gains",
@@ -353,7 +355,7 @@ def leaves(tree, path=""):
 
 
 def assert_whole(state, saved):
-    """Every entry of a checkpoint of version 3 to 5 is in ``state``, under its present name."""
+    """Every entry of a checkpoint of version 3 to 6 is in ``state``, under its present name."""
     state, dropped = (
         leaves(state),
         {"version/", "settings/solver/", "plan/scoring_credit/", "plan/multipliers/"},
@@ -429,7 +431,7 @@ class Counter:
 
 
 def proposing_run(proposer):
-    """What wrote the file of checkpoint 6."""
+    """What wrote the files of checkpoints 6 and 7."""
     options = {"validation": 0.25, "early_stopping": True, "max_points": 4}
     return FPD_NMT(fixture_model(), data=fixture_data(), search=["auto", proposer], **options)
 
@@ -438,8 +440,17 @@ def test_format_6_checkpoints_still_open_with_their_proposers_and_go_on():
     optimizer = proposing_run(counter := Counter())
     optimizer.load(path := DATA / "checkpoint-6.pt")
     saved = torch.load(path, weights_only=True)
-    assert without_clock(optimizer.state_dict()) == without_clock(saved)
+    assert_whole(optimizer.state_dict(), saved)
     assert (optimizer.step().step, counter.calls.tolist()) == (2, [2])
+
+
+def test_format_7_checkpoints_still_open_with_their_optimizers_state_and_go_on():
+    optimizer = proposing_run(Counter())
+    optimizer.load(path := DATA / "checkpoint-7.pt")
+    saved = torch.load(path, weights_only=True)
+    assert saved["search"]["central run"]["optimizer"]["tensors"]
+    assert without_clock(optimizer.state_dict()) == without_clock(saved)
+    assert optimizer.step().step == 2
 
 
 @pytest.mark.parametrize("case", ["stochastic", "early stopping"])

@@ -8,6 +8,7 @@ class Kind(Enum):
 
     DESCENT = "the paper's steps"
     INTERPOLATION = "interpolation"
+    LEXICOGRAPHIC = "lexicographic ends"
 
     # With exact gradients:
     ENDS = "local search for the ends"

@@ -9,7 +9,13 @@ from typing import Any, get_args
 import numpy as np
 
 from .kinds import Kind
-from .types import DirectionFunction, DirectionName, EvaluatorName, ProposerFunction
+from .types import (
+    DirectionFunction,
+    DirectionName,
+    EvaluatorName,
+    OptimizerFunction,
+    ProposerFunction,
+)
 
 AS_PUBLISHED: dict[str, Any] = {"search": None, "max_points": None, "wave_size": 1}
 
@@ -28,6 +34,7 @@ class Settings:
     search: Any
     """None, "auto", or a tuple of "auto", kinds of our own work and users' proposers."""
     direction: str | DirectionFunction
+    optimizer: OptimizerFunction | None
     solver: str
     evaluator: str
     seed: int
@@ -64,9 +71,12 @@ class Settings:
         _require_choice("save_frozen", self.save_frozen, (False, True))
         if self.batch_size is not None:
             require_whole("batch_size", self.batch_size, 1)
-            if not self.kinds:
+        if self.optimizer is not None:
+            _require_builder(self.optimizer)
+        for name in ("batch_size", "optimizer"):
+            if getattr(self, name) is not None and not self.kinds:
                 raise ValueError(
-                    f"batch_size is for minibatch training, which {self.without_auto} leaves out"
+                    f"{name} is for minibatch training, which {self.without_auto} leaves out"
                 )
         if self.validation is not None:
             expected = "in (0, 1), the share of the rows to hold out, or else data"
@@ -116,12 +126,22 @@ class Settings:
 
     def describe(self) -> dict[str, Any]:
         """Return the settings as plain values, free of the user's code."""
-        functions = {"sigma": "a function of the step", "direction": "a function"}
+        functions = {"sigma": "a function of the step"}
+        functions |= dict.fromkeys(("direction", "optimizer"), "a function")
         said: dict[str, Any] = {key: x for key, x in functions.items() if callable(vars(self)[key])}
         if isinstance(self.search, tuple):
             names = ("a function" if callable(x) else getattr(x, "value", x) for x in self.search)
             said["search"] = list(names)
         return vars(self) | said
+
+
+def _require_builder(optimizer: Any) -> None:
+    if isinstance(optimizer, type) or not callable(optimizer):
+        got = f"the class {optimizer.__name__}" if callable(optimizer) else type(optimizer).__name__
+        raise TypeError(
+            "optimizer must be a function that builds one for each training run, such as "
+            f"lambda model: torch.optim.AdamW(model.parameters(), 1e-3), got {got}"
+        )
 
 
 def _read_search(search: Any) -> Any:

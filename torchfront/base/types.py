@@ -2,10 +2,11 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 from torch import Tensor
+from torch.optim import Optimizer
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Scalar: TypeAlias = Tensor | float
@@ -40,6 +41,9 @@ DirectionFunction: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 ProposerFunction: TypeAlias = Callable[..., Points | Sequence[Mapping[str, Tensor]]]
 """From the front, the problem and a NumPy generator to points ``[N, n]`` or state dicts."""
 Proposers: TypeAlias = Literal["auto"] | Sequence[Literal["auto"] | ProposerFunction] | None
+
+OptimizerFunction: TypeAlias = Callable[[Any], Optimizer]
+"""From the model, or from x, to an optimizer of its parameters."""
 
 SolverName: TypeAlias = Literal["qpth", "native"]
 EvaluatorName: TypeAlias = Literal["auto", "vmap", "loop", "compile", "batched"]

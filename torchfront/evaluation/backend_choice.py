@@ -16,7 +16,7 @@ from ..base.warn import warn
 from ..loading.batch import Batch
 from ..models.backends import Backend, Batched, Measures, Vectorized
 from ..models.compiled import eagerly
-from ..models.ensemble import ProbedEnsemble
+from ..models.ensemble import ProbedEnsemble, with_zeros
 from ..models.function import Function
 from ..models.state import doubt_about_vmap
 from ..sets.member import Member
@@ -167,7 +167,8 @@ def lockstep_holds(
             buffers = [pair[i].buffers for i in group]
             with function.open(training=True):
                 ensemble = ProbedEnsemble(function, weights, buffers, vectorized)
-                pieces = ensemble.gradients(batch.copy(), partial(weigh, values))
+                found = ensemble.gradients(batch.copy(), partial(weigh, values))
+            pieces = with_zeros(found, weights, range(len(weights)))
             gradients.append(torch.cat([x.reshape(len(group), 1, -1) for x in pieces], 2))
         return Reading(to_host(torch.cat(values)), torch.cat(gradients))
 

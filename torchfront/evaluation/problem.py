@@ -80,6 +80,9 @@ class CountedProblem:
         """Whether it is a function of x in a closed box, all of which may be searched."""
         return self.function.layout is None and self.box.is_closed
 
+    def has_warned(self, topic: str) -> bool:
+        return topic in self._warned
+
     def warn_once(self, topic: str, message: str, category: type[Warning] = UserWarning) -> None:
         if topic not in self._warned and self.ranks.rank == 0:
             self._warned.add(topic)
@@ -236,10 +239,15 @@ class CountedProblem:
 
     def jacobian_on(self, batches: Iterable[Batch], member: Member, **how: Any) -> Tensor:
         """Return the mean over the ``batches``, with 0 for any slope that is not finite."""
+        each = [self.slopes_on(batch, member, **how)[1] for batch in batches]
+        return torch.stack(each).nan_to_num_(0, 0, 0).sum(0) / len(each)
+
+    def slopes_on(self, batch: Batch, member: Member, **how: Any) -> tuple[Floats, Tensor]:
+        """Return the outputs and their Jacobian, whose slopes need not be finite."""
         with self.function.open(**how):
             self.function.bind_buffers(member.buffers)
-            each = [self.function.loop.jacobians(member.point[None], x.copy())[0] for x in batches]
-        return torch.stack(each).nan_to_num_(0, 0, 0).sum(0) / len(each)
+            values, jacobians = self.function.loop.differentiated(member.point[None], batch.copy())
+        return to_host(values[0]), jacobians[0]
 
     def gradients(self, with_constraints: bool = False) -> Gradients:
         """Return what takes the gradients of weighted sums of the outputs, at many points."""
@@ -252,12 +260,23 @@ class CountedProblem:
         return bool(lockstep_holds(self.function, members, batch, self.box, vectorized))
 
     @contextmanager
+    def lent(self, weights: Sequence[Tensor], seed: int) -> Iterator[Any]:
+        """Meanwhile, give the user's model with these ``weights``, or else x."""
+        with self.function.open(seed, training=True):
+            yield self.function.lend(weights)
+
+    @contextmanager
     def training(
-        self, weights: Sequence[Tensor], buffers: Sequence[Buffers], seed: int, vectorized: bool
+        self,
+        weights: Sequence[Tensor],
+        buffers: Sequence[Buffers],
+        seed: int,
+        vectorized: bool,
+        moving: Sequence[int],
     ) -> Iterator[Ensemble]:
         """Meanwhile, give the gradients of several members in the user's training mode."""
         with self.function.open(seed, training=True):
-            yield Ensemble(self.function, weights, buffers, vectorized)
+            yield Ensemble(self.function, weights, buffers, vectorized, moving)
 
     # What to train on: new points with ``resample=``, and else the data.
 

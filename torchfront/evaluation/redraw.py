@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ..base.attempts import describe
+from ..base.precision import users_autocast
 from ..base.randomness import stream
 from ..base.trees import map_plain, map_tensors
 from ..loading.columns import is_array, shapes_of
@@ -35,7 +36,10 @@ class Redraw:
         with function.open(stream("resample", *self._key, self._count), host=True):
             function.bind_buffers(member.buffers)
             try:
-                drawn = function.lend(self._resample, function.loop.leaves(member.point.clone()))
+                with users_autocast():
+                    drawn = self._resample(
+                        function.lend(function.loop.leaves(member.point.clone()))
+                    )
             except Exception as error:
                 error.add_note("resample= raised this; the run is as its last whole step left it")
                 raise

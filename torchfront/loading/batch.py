@@ -18,6 +18,15 @@ class Batch(NamedTuple):
         return self._replace(content=map_plain(torch.clone, self.content))
 
 
+class Place(NamedTuple):
+    """Where training has come to in its data."""
+
+    epoch: int
+    """Its number seeds its shuffle."""
+    batch: int = 0
+    """How many of its batches have been read."""
+
+
 def is_time_major(batches: Sequence[list[tuple[int, ...]]]) -> bool:
     """Tell from the shapes in ready-made batches whether their rows lie along the second axis."""
     if not all(shapes and len(shapes[0]) > 1 for shapes in batches):

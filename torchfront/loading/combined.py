@@ -1,5 +1,6 @@
 """One loader per task, read as one."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -8,7 +9,7 @@ from torch.utils.data import DataLoader
 
 from ..base.randomness import Seed, generators_of
 from ..base.trees import map_tensors
-from .batch import Batch
+from .batch import Batch, Place
 from .cuts import Cut, joined
 from .dataloader import several_loaders
 from .loaders import Loader
@@ -38,10 +39,20 @@ class Combined:
         return Batch(self._joined(contents), self.rows[0])
 
     def fixed(self) -> Iterator[Batch]:
-        return self._side_by_side(Loader.fixed)
+        return self._side_by_side(lambda loader, turn: loader.fixed())
 
-    def epoch(self) -> Iterator[Batch]:
-        return self._side_by_side(Loader.epoch)
+    def epoch(self, place: Place | None = None) -> Iterator[Batch]:
+        def read(loader: Loader, turn: int) -> Iterator[Batch]:
+            if place is None:
+                return loader.epoch()
+            done, batch = divmod(place.batch, len(loader.rows))
+            if loader is self._longest:
+                done, batch = 0, place.batch
+            # No loader starts over more often in a pass than the longest has batches.
+            epoch = place.epoch * len(self.rows) + done + turn
+            return loader.epoch(Place(epoch, 0 if turn else batch))
+
+        return self._side_by_side(read)
 
     def regrouped(self, batches: Sequence[int], cuts: Sequence[Cut]) -> list[list[Batch]]:
         each = []
@@ -60,12 +71,14 @@ class Combined:
                 stack.enter_context(loader.workers(seed + offset))
             yield
 
-    def _side_by_side(self, read: Callable[[Loader], Iterator[Batch]]) -> Iterator[Batch]:
-        def again_and_again(loader: Loader) -> Iterator[Batch]:
-            while True:
-                yield from read(loader)
+    def _side_by_side(self, read: Callable[[Loader, int], Iterator[Batch]]) -> Iterator[Batch]:
+        """``read`` is told how often the loader has started over."""
 
-        passes = [read(x) if x is self._longest else again_and_again(x) for x in self._loaders]
+        def again_and_again(loader: Loader) -> Iterator[Batch]:
+            for turn in itertools.count():
+                yield from read(loader, turn)
+
+        passes = [read(x, 0) if x is self._longest else again_and_again(x) for x in self._loaders]
         return map(self._batch, zip(*passes, strict=False))
 
     def _batch(self, batches: Sequence[Batch]) -> Batch:

@@ -13,9 +13,9 @@ from torch.nn.utils.rnn import PackedSequence
 from torch.utils.data import Dataset
 
 from ..base.arrays import Mask, as_index
-from ..base.randomness import seeded
+from ..base.randomness import seeded, stream
 from ..base.trees import to_device
-from .batch import Batch
+from .batch import Batch, Place
 from .columns import count_rows, take_rows
 from .combined import Combined
 from .cuts import Cut, joined
@@ -209,22 +209,45 @@ class Data:
         with seeded(seed, self.loader.generators if self.loader else []):
             yield (batch for _ in itertools.count() for batch in self.usable(self._epoch()))
 
-    def _epoch(self) -> Iterator[Batch]:
+    @contextmanager
+    def read_on(self, place: Place, seed: int) -> Iterator[Iterator[tuple[Batch, Place]]]:
+        """Open training at a ``place``. Each batch comes with the place after it.
+
+        The ``seed`` is for all but the order, such as augmentation.
+        """
+        with seeded(seed, self.loader.generators if self.loader else []):
+            yield self._from(place)
+
+    def _from(self, place: Place) -> Iterator[tuple[Batch, Place]]:
+        epoch, first = place
+        while True:
+            read = first
+            for read, batch in enumerate(self._epoch(Place(epoch, first)), start=first + 1):
+                if batch.rows > 1 or not self.loader or max(self.loader.rows) == 1:
+                    yield batch, Place(epoch, read)
+            if read == 0:
+                raise ValueError(f"{self.label} gave no batch when it was read again")
+            epoch, first = epoch + 1, 0
+
+    def _epoch(self, place: Place | None = None) -> Iterator[Batch]:
         # What outlives the pass is copied, since forward may add its training noise in place.
         if self.loader:
-            batches = map(self._ready, self.loader.epoch())
+            batches = map(self._ready, self.loader.epoch(place))
             yield from batches if self.loader.fresh else map(Batch.copy, batches)
             return
         assert self._whole is not None
+        first = place.batch if place else 0
         if self.batch_size is None:
-            yield self._whole.copy()
+            yield from map(Batch.copy, [self._whole][first:])
             return
         # The rows that fill no batch differ from epoch to epoch.
         count, size = self._rows // self.batch_size, self.batch_size
-        order = torch.randperm(self._rows, device="cpu")[: count * size].view(count, size)
+        shuffle = place and torch.Generator().manual_seed(stream("order", place.epoch))
+        order = torch.randperm(self._rows, generator=shuffle, device="cpu")
+        order = order[: count * size].view(count, size)
         order = order.sort().values if self._in_order else order
         placed = order.to(self._device)  # Once, since a copy to a device waits for it.
-        yield from (self.take(order[i], placed[i]) for i in range(count))
+        yield from (self.take(order[i], placed[i]) for i in range(first, count))
 
     def usable(self, epoch: Iterable[Batch]) -> Iterator[Batch]:
         """Leave out a leftover batch of one row, on which batch normalisation fails."""

@@ -8,6 +8,7 @@ from typing import Any
 
 from torch.utils.data import DataLoader, get_worker_info
 
+from ..base.attempts import attempt
 from ..base.randomness import generators_of, seeded
 from .columns import is_array
 
@@ -68,6 +69,29 @@ def altered(loader: DataLoader, **options: Any) -> DataLoader:
     # A loader refuses to have its sampler set, since its other options could then disagree.
     vars(twin).update(options, _iterator=None)
     return twin
+
+
+def drawing(loader: DataLoader, draws: Iterable[Any]) -> DataLoader:
+    """Return a copy that takes its batches' indices from ``draws``, and keeps all other options."""
+    name = "sampler" if loader.batch_sampler is None else "batch_sampler"
+    return altered(loader, **{name: draws}, batch_size=None, drop_last=False)
+
+
+def follows_its_sampler(loader: DataLoader) -> bool:
+    """Whether a copy with another sampler reads that. A subclass may choose its rows itself."""
+    if type(loader).__iter__ is DataLoader.__iter__:
+        return True
+    asked = []
+
+    class Witness(list[Any]):
+        def __iter__(self) -> Iterator[Any]:
+            asked.append(True)
+            return iter(())
+
+    alone = altered(drawing(loader, Witness([[0]])), num_workers=0, timeout=0)
+    with seeded(0, generators_of(loader)):
+        attempt(lambda: next(iter(alone), None))  # It need not cope with an empty sampler.
+    return bool(asked)
 
 
 def read_once(loader: DataLoader, batches: Iterable[Any], collate: Callable[[Any], Any]) -> Any:

@@ -17,13 +17,20 @@ from torch.utils.data import (
 )
 
 from ..base.arrays import Indices, as_index
-from ..base.attempts import attempt, attempt_or
+from ..base.attempts import attempt_or
 from ..base.randomness import generators_of, seeded
 from ..base.trees import map_tensors
 from .columns import count_rows, take_rows
 from .copies import Rows
 from .data import require_readable
-from .dataloader import altered, index_sampler, is_loader, most_batches, several_loaders
+from .dataloader import (
+    drawing,
+    follows_its_sampler,
+    index_sampler,
+    is_loader,
+    most_batches,
+    several_loaders,
+)
 from .split import Table, choose_held_out
 
 ADVICE = (
@@ -104,7 +111,7 @@ def _loader(source: Any, purpose: str) -> _Splittable:
             f"{purpose} needs tensors or a DataLoader on an indexable data set, and a "
             f"{type(getattr(source, 'dataset', source)).__name__} has no rows to split"
         )
-    if not _follows_its_sampler(source):
+    if not follows_its_sampler(source):
         raise ValueError(
             f"{purpose} needs a loader that takes its rows from its sampler, and "
             f"{type(source).__name__} has an __iter__ of its own"
@@ -134,23 +141,6 @@ def _fixed_batches(rows: Indices, *epochs: list[Any]) -> Indices | None:
         return None
     leaders = {row: batch[0] for batch in first for row in batch}
     return np.searchsorted(rows, [leaders[row] for row in rows.tolist()])
-
-
-def _follows_its_sampler(loader: DataLoader) -> bool:
-    """Whether a copy with another sampler reads that. A subclass may choose its rows itself."""
-    if type(loader).__iter__ is DataLoader.__iter__:
-        return True
-    asked = []
-
-    class Witness(list[Any]):
-        def __iter__(self) -> Iterator[Any]:
-            asked.append(True)
-            return iter(())
-
-    alone = altered(_drawing(loader, Witness([[0]])), num_workers=0, timeout=0)
-    with seeded(0, generators_of(loader)):
-        attempt(lambda: next(iter(alone), None))  # It need not cope with an empty sampler.
-    return bool(asked)
 
 
 def _candidates(loader: DataLoader, draws: list[Any]) -> np.ndarray:
@@ -205,7 +195,7 @@ def _batched_anew(loader: DataLoader, train: Indices, held: Indices) -> tuple[An
     training = BatchSampler(_Without(batcher.sampler, held), size, full)
     # A share that fills no batch makes a short one. If the objectives fail on that, it is refused.
     validation = BatchSampler(held.tolist(), size, full and len(held) >= size)
-    return _drawing(loader, training), _drawing(loader, validation)
+    return drawing(loader, training), drawing(loader, validation)
 
 
 def _filtered(
@@ -215,10 +205,4 @@ def _filtered(
     training, validation = _Without(index_sampler(loader), held), list(_Without(draws, train))
     whole = len(list(_Without(draws, held))) + len(validation) == len(draws)
     training.cuts_batches = not (fixed and whole)
-    return _drawing(loader, training), _drawing(loader, validation)
-
-
-def _drawing(loader: DataLoader, draws: Iterable[Any]) -> DataLoader:
-    """Return a copy that takes its batches' indices from ``draws``, and keeps all other options."""
-    name = "sampler" if loader.batch_sampler is None else "batch_sampler"
-    return altered(loader, **{name: draws}, batch_size=None, drop_last=False)
+    return drawing(loader, training), drawing(loader, validation)

@@ -13,18 +13,21 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default
 from ..base.arrays import Indices
 from ..base.randomness import Seed, generators_of, isolated, seeded
 from ..base.trees import map_plain
-from .batch import Batch, bytes_in, is_time_major, row_sums, rows_in
+from .batch import Batch, Place, bytes_in, is_time_major, row_sums, rows_in
 from .columns import concatenate, pick, shapes_of
 from .cuts import Cut, Regrouping
 from .dataloader import (
     Counting,
     altered,
+    drawing,
+    follows_its_sampler,
     has_lost_workers,
     index_sampler,
     most_batches,
     promised_rows,
     read_once,
 )
+from .draws import Draws
 from .replay import fingerprint, replaying
 
 T = TypeVar("T")
@@ -89,11 +92,26 @@ class Loader:
         contents = self._survey.kept if self.in_memory else self._read_again()
         return itertools.starmap(Batch, zip(contents, self.rows, strict=False))
 
-    def epoch(self) -> Iterator[Batch]:
-        """Yield one pass for training, drawing from the global generators."""
-        pairs = self._read(self._with_workers())
-        if self.endless:
-            pairs = itertools.islice(pairs if self._renews else self._read_on(), STREAM_BATCHES)
+    def epoch(self, place: Place | None = None) -> Iterator[Batch]:
+        """Yield one pass for training, or what is left of it at a ``place``.
+
+        Without one, the order comes from the global generators.
+        """
+        if self._draws is not None:
+            twin = self._with_workers()
+            self._draws.batches = self._draws.at(place)
+            pairs = self._read(twin)
+        elif self.endless:
+            pairs = self._read(self._with_workers()) if self._renews else self._read_on()
+            pairs = itertools.islice(pairs, STREAM_BATCHES)
+        elif place is None or self.shuffles:
+            # To reach a place it would have to read far more than it then trains on.
+            pairs = self._read(self._with_workers())
+        else:
+            pairs = self._read(self._with_workers())
+            if not isinstance(self._source, list):
+                pairs = isolated(pairs, f"{self._seed}/{place.epoch}", self.generators)
+            pairs = itertools.islice(pairs, place.batch, None)
         time_major = self._survey.time_major
         return (Batch(x, rows or rows_in(shapes_of(x), time_major)) for x, rows in pairs)
 
@@ -211,12 +229,26 @@ class Loader:
         collate = Counting(source.collate_fn) if self.counts_rows else source.collate_fn
         return altered(source, collate_fn=collate, persistent_workers=persistent)
 
+    @cached_property
+    def _draws(self) -> Draws | None:
+        """The indices of the training batches, if a copy of the loader can be told those."""
+        source = self._source
+        if not self.fresh or isinstance(source.dataset, IterableDataset) or self.endless:
+            return None
+        return Draws(source, self._seed) if follows_its_sampler(source) else None
+
     def _with_workers(self) -> Any:
+        def twin(persistent: bool) -> Any:
+            loader = self._twin(persistent)
+            return loader if self._draws is None else drawing(loader, self._draws)
+
         wanted = self.fresh and self._source.num_workers and not self._indexes_tensors
-        if not wanted or self._workers_seed is None or (self.endless and not self._renews):
-            return self._twin(persistent=False)
+        if not wanted or self._workers_seed is None:
+            return twin(persistent=False)
         if self._workers is None:
-            workers = self._twin(persistent=True)
+            workers = twin(persistent=True)
+            if self._draws is not None:
+                self._draws.batches = []
             # A loader's first pass draws more numbers than later ones, so it is not used.
             with seeded(self._workers_seed, self.generators):
                 iter(workers)

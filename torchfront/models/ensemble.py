@@ -1,6 +1,6 @@
 """Several members that train on the same minibatches, with one backward pass for all."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar, cast
 
@@ -28,11 +28,14 @@ class Ensemble:
         weights: Sequence[Tensor],
         buffers: Sequence[Buffers],
         vectorized: bool,
+        moving: Sequence[int] | None = None,
     ) -> None:
         """``weights`` has a tensor ``[S, ...]`` for each variable, which may change between calls.
 
         The members run in one call under vmap if ``vectorized``, and else one after another.
+        Gradients are taken for the variables at the places ``moving``, or else for all.
         """
+        self._moving = range(len(weights)) if moving is None else moving
         self._function, self._vectorized, self._size = function, vectorized, len(buffers)
         self._buffers = []
         for own in buffers:
@@ -46,20 +49,22 @@ class Ensemble:
 
     def gradients(
         self, batch: Batch, weigh: Callable[[Tensor], Tensor], skip_undefined: bool = False
-    ) -> list[Tensor]:
-        """Return, like ``weights``, the gradients of the sums that ``weigh(values [S, k])`` gives.
+    ) -> dict[int, Tensor]:
+        """Return the gradients ``[S, ...]`` of the sums that ``weigh(values [S, k])`` gives.
 
+        As in plain autograd, one may be sparse, and a variable that the calls did not use has none.
         Even without weight, the NaN of an output that a batch leaves undefined may spread to the
         whole gradient. ``skip_undefined`` prevents that, but has to wait for the device.
         """
-        through = partial(self._gradients, batch, weigh, skip_undefined)
+        through, count = partial(self._gradients, batch, weigh, skip_undefined), len(self._moving)
         if self._vectorized:
             pieces = self._either(partial(through, self._together), partial(through, self._sliced))
         else:
-            pieces, count = through(self._in_turn), len(self._leaves[0])
+            pieces = through(self._in_turn)
             pieces = [_stacked(pieces[i::count]) for i in range(count)]
         self._follow_moves()
-        return self._function.hooked_pieces(pieces)
+        pairs = zip(self._moving, pieces, strict=True)
+        return self._function.hooked_pieces({i: x for i, x in pairs if x is not None})
 
     def own_buffers(self) -> list[Buffers]:
         """Return each member's buffers, as the calls so far have left them."""
@@ -76,7 +81,7 @@ class Ensemble:
         weigh: Callable[[Tensor], Tensor],
         skip_undefined: bool,
         forward: Callable[[Batch], list[Output]],
-    ) -> list[Tensor]:
+    ) -> Sequence[Tensor | None]:
         # The graphs of these parts are as far apart as the user left them.
         parts = [x for one in forward(batch) for x in ([one] if isinstance(one, Tensor) else one)]
         if skip_undefined:
@@ -84,11 +89,11 @@ class Ensemble:
             parts = [x.detach() if skip else x for x, skip in zip(parts, undefined, strict=True)]
         values = torch.stack(parts, 1) if forward == self._together else torch.hstack(parts)
         values = values.view(self._size, -1)
-        leaves, weights = [x for call in self._leaves for x in call], weigh(values.detach())
+        leaves = [call[i] for call in self._leaves for i in self._moving]
+        weights = weigh(values.detach())
         if not values.requires_grad:
-            return list(map(torch.zeros_like, leaves))
-        found = torch.autograd.grad(values, leaves, weights, materialize_grads=True)
-        return [x.to_dense() if x.is_sparse else x for x in found]
+            return [None] * len(leaves)
+        return torch.autograd.grad(values, leaves, weights, allow_unused=True)
 
     def _together(self, batch: Batch) -> list[Output]:
         with signals_held():
@@ -171,10 +176,23 @@ class _OwnDraws(TorchFunctionMode):
         return result
 
 
+def with_zeros(
+    gradients: Mapping[int, Tensor], weights: Sequence[Tensor], places: Iterable[int]
+) -> list[Tensor]:
+    """Return the gradients at some ``places``, dense, and zero where there is none."""
+    return [
+        gradients[i].to_dense() if i in gradients else torch.zeros_like(weights[i]) for i in places
+    ]
+
+
 def _leaf(weights: Tensor) -> Tensor:
     # ``data`` gives each member its own version counter, so that forward may write to its weights.
     return weights.data.requires_grad_()
 
 
-def _stacked(tensors: list[Tensor]) -> Tensor:
-    return tensors[0][None] if len(tensors) == 1 else torch.stack(tensors)
+def _stacked(gradients: Sequence[Tensor | None]) -> Tensor | None:
+    if (some := next((x for x in gradients if x is not None), None)) is None:
+        return None
+    if len(gradients) == 1:
+        return some.unsqueeze(0)
+    return torch.stack([torch.zeros_like(some) if x is None else x for x in gradients])

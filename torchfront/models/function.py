@@ -100,9 +100,9 @@ class Function:
                     pieces[i].copy_(self._hooked(i, pieces[i]))
         return gradients
 
-    def hooked_pieces(self, gradients: list[Tensor]) -> list[Tensor]:
-        """Do the same for the gradients ``[S, ...]`` of each trainable tensor."""
-        for i in self._hooks:
+    def hooked_pieces(self, gradients: dict[int, Tensor]) -> dict[int, Tensor]:
+        """Do the same for the gradients ``[S, ...]`` of trainable tensors, by their places."""
+        for i in self._hooks.keys() & gradients.keys():
             gradients[i] = torch.stack([self._hooked(i, one) for one in gradients[i]])
         return gradients
 
@@ -248,15 +248,13 @@ class Function:
         """Return the metrics as the objectives give them."""
         return self.outputs.read_metrics(self._single(self._objectives, variables, batch))
 
-    def lend(self, use: Callable[[Any], Any], variables: Sequence[Tensor]) -> Any:
-        """Call ``use`` on the user's model with these weights, or else on x."""
-        model: Any = variables[0]
-        if self._swap and self.layout:
-            self._swap.bind(variables)
-            model = unwrapped(self.module)
-            model = model.model if isinstance(model, Objectives) else self.module
-        with users_autocast():
-            return use(model)
+    def lend(self, variables: Sequence[Tensor]) -> Any:
+        """Inside ``open``, return the user's model with these weights, or else x."""
+        if not (self._swap and self.layout):
+            return variables[0]
+        self._swap.bind(variables)
+        objectives = unwrapped(self.module)
+        return objectives.model if isinstance(objectives, Objectives) else self.module
 
     def _evaluate(
         self, call: Callable[..., Any], variables: Sequence[Tensor], batch: Batch

@@ -35,6 +35,8 @@ _PARABOLIC = 0.15
 _FAR, _FAR_GAIN = 8, 0.05
 # The lengths at which that step is tried, as shares of the one that would take a square to 0.
 _LENGTHS = (1, 1 / 4, 1 / 16, 1 / 64)
+# An initialiser gives rows of a length near 1. A head is outsized if its rows are this long.
+_OUTSIZED = 20
 
 
 class Linearisation(NamedTuple):
@@ -83,12 +85,34 @@ class Calibration:
             vectors = [i for i, x in enumerate(self._split(slopes)) if x.ndim < 2 and x.any()]
             if vectors and float(effects.abs().max()) < _INSENSITIVE * value:
                 step = self._to_zero(value, slopes, vectors[-1:])
-                if not _fell(values, found := self._trial(current, point + step), _WHOLE_GAIN)[j]:
+                found = self._trial(current, point + step)
+                if not _fell(values, found, _WHOLE_GAIN)[j]:
                     continue
                 # A loss that ignores an offset, as a ranking loss does, may fall by rounding alone.
-                if abs(self._trial(current, point + step / 2)[j] / values[j] - 1 / 4) < _PARABOLIC:
+                # And a positive output, such as a width, falls on and on, with no offset to find.
+                halfway, beyond = (self._trial(current, point + x * step)[j] for x in (1 / 2, 2))
+                if abs(halfway / values[j] - 1 / 4) < _PARABOLIC and not beyond < found[j]:
                     point, values = point + step, found
         return current if point is current.point else self.at(point, current.factors)
+
+    def heads(self, current: Linearisation) -> list[list[int]]:
+        """Return the last layer that each objective depends on, if it has a bias."""
+        last = []
+        for pieces in map(self._split, current.jacobian):
+            last += [layer for layer in self._layers if pieces[layer[0]].any()][-1:]
+        return [layer for layer in self._layers if layer in last and len(layer) == 2]
+
+    def with_small_heads(self, current: Linearisation) -> Linearisation | None:
+        """Bring the heads to an initialiser's size, if any is far larger."""
+        factors = torch.ones_like(current.point)
+        for layer in self.heads(current):
+            matrix = self._split(current.point)[layer[0]]
+            if (length := float(vector_norm(matrix)) / len(matrix) ** 0.5) > _OUTSIZED:
+                for i in layer:
+                    self._split(factors)[i].fill_(1 / length)
+        if not (factors < 1).any():
+            return None
+        return self.at(current.point * factors, torch.ones_like(factors))
 
     def enlarged(self, current: Linearisation, scales: Tensor) -> Tensor:
         """Return larger ``scales`` where an objective needs its last or first layer far larger."""

@@ -97,7 +97,7 @@ class Costs:
             math.ceil(_TRAINING_PER_SCORE * self.score.work),
             1 if data.shuffles else self.epoch_steps,
         )
-        """The fewest training steps between two scores. Each interval begins an epoch anew."""
+        """The fewest training steps between two scores. Sorted rows take an epoch to be fair."""
 
     def scores(self, steps: float) -> int:
         """Return how often a run of this length is scored."""

@@ -23,17 +23,22 @@ _SQUARES_MEMORY = 0.999
 
 
 class EmbeddingOptimizer:
-    def __init__(self, weights: TensorRows, hyper: BatchedHyperparameters) -> None:
+    def __init__(self, weights: TensorRows, hyper: BatchedHyperparameters, done: int) -> None:
         self.weights, self._mean = [weights.start.clone()], weights.start.clone()
         self._box, self._anchor, self._hyper = weights.box, weights.anchor, hyper
         self._sizes = weights.scales.mean(1, keepdim=True) * hyper.learning_rate
         self._sizes *= ADAM_FACTOR * weights.start.shape[2] ** 0.5
-        self._square, self._count, self._settled = torch.zeros_like(self._sizes), 0, 0
+        self._square, self._count, self._settled = torch.zeros_like(self._sizes), done, done
         self._tiny = torch.finfo(self._sizes.dtype).tiny ** 0.5
 
-    def step(self, gradients: list[Tensor]) -> None:
+    def state(self) -> list[Tensor]:
+        self._settle()
+        return [*self.weights, self._mean, self._square]
+
+    def step(self, gradients: list[Tensor]) -> Tensor:
         self._count = t = self._count + 1
-        (point,), gradient = self.weights, gradients[0].contiguous().nan_to_num_(0, 0, 0)
+        (point,), total = self.weights, gradients[0].sum()
+        gradient = gradients[0].contiguous().nan_to_num_(0, 0, 0)
         if self._box:
             gradient = gradient * (point != torch.where(gradient > 0, *self._box))
         self._square.lerp_(lengths(gradient).square_(), debiased(_SQUARES_MEMORY, t))
@@ -45,6 +50,7 @@ class EmbeddingOptimizer:
             point.clamp_(*self._box)
         if t % _PERIOD == 0:
             self._settle()
+        return total
 
     def means(self) -> list[Tensor]:
         self._settle()

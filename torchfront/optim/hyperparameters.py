@@ -14,6 +14,9 @@ _WARM_UP = 5
 _RECENCY = 5
 # Limits on tuning. Higher values would overwrite the weights within a few steps.
 _HIGHEST_RATE, _MOST_DECAY = 0.4, 0.25
+# Shampoo's own exponent, and the one that whitens a gradient as SOAP does. That starts slowly,
+# but learns what the gradients only hint at, and so also overfits sooner.
+OWN_EXPONENT, WHITENING = 1 / 4, 1 / 2
 # A row decays towards the origin, and so keeps what it knew, until training has moved it by this
 # share of its length. It then holds little of the origin, and decays towards 0.
 _REWRITTEN = 0.7
@@ -24,12 +27,14 @@ class Hyperparameters(NamedTuple):
     """The root mean square of a row's longest steps, as a share of its scale."""
     weight_decay: float
     """The share by which one step pulls the matrices back; see ``_REWRITTEN``."""
+    exponent: float = OWN_EXPONENT
+    """Of Shampoo's inverse roots."""
 
     def scaled(self, rate: float = 1.0, decay: float = 1.0) -> "Hyperparameters":
         """As in AdamW, a smaller learning rate decays less too."""
         rate = min(rate, _HIGHEST_RATE / self.learning_rate)
         weight_decay = min(self.weight_decay * rate * decay, _MOST_DECAY)
-        return Hyperparameters(self.learning_rate * rate, weight_decay)
+        return self._replace(learning_rate=self.learning_rate * rate, weight_decay=weight_decay)
 
 
 USUAL = Hyperparameters(learning_rate=0.06, weight_decay=0.002)
@@ -41,13 +46,14 @@ class BatchedHyperparameters(NamedTuple):
 
     learning_rate: Tensor
     weight_decay: Tensor
+    exponent: Tensor
     decays: bool
     """Whether any weight decay is above 0."""
 
     @classmethod
     def of(cls, each: list[Hyperparameters], like: Tensor) -> "BatchedHyperparameters":
-        learning_rate, weight_decay = like.new_tensor(each).T[:, :, None, None]
-        return cls(learning_rate, weight_decay, any(one.weight_decay for one in each))
+        learning_rate, weight_decay, exponent = like.new_tensor(each).T[:, :, None, None]
+        return cls(learning_rate, weight_decay, exponent, any(one.weight_decay for one in each))
 
     @staticmethod
     def warm_up(t: int) -> float:

@@ -28,19 +28,29 @@ class Origin(NamedTuple):
     point: Tensor
     scales: Tensor
     """``[n]``, all positive."""
+    heads: list[int]
+    """The places of the last layers' tensors, if we may scale them."""
 
 
-def find_origin(problem: CountedProblem, member: Member) -> Origin:
-    """Measure on one batch. The point is the member's own unless that is far out of scale."""
+def find_origins(problem: CountedProblem, member: Member, calibrates: bool) -> list[Origin]:
+    """Measure on one batch. The first point is the member's own unless that is far out of scale.
+
+    A head that was fitted on fixed features may be so large that training the features under it
+    overfits at once (Ash and Adams, 2020). There is then a second origin, with a smaller head.
+    """
     function, calibration = problem.function, Calibration(problem, member.buffers)
     current = calibration.at(member.point, torch.ones_like(member.point))
     # Calibration would move weights that bounds or gradient hooks are meant to hold in place.
-    if function.layout is None or not problem.box.is_open or function.has_hooks:
-        return Origin(member.point, _scales(function, current))
+    if not (calibrates and function.layout and problem.box.is_open) or function.has_hooks:
+        return [Origin(member.point, _scales(function, current), [])]
     shrunk = calibration.shrunk(current)
     current = calibration.shifted(shrunk)
     scales = _scales(function, current._replace(point=shrunk.point))  # Without the bias shifts.
-    return Origin(current.point, calibration.enlarged(current, scales))
+    heads = [i for layer in calibration.heads(current) for i in layer]
+    origins = [Origin(current.point, calibration.enlarged(current, scales), heads)]
+    if smaller := calibration.with_small_heads(current):
+        origins.append(Origin(smaller.point, _scales(function, smaller), heads))
+    return origins
 
 
 def _scales(function: Function, current: Linearisation) -> Tensor:

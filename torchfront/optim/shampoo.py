@@ -29,10 +29,9 @@ _LONGEST_MEMORY = 0.93
 _WIDEST_FACTOR = 256
 # Of the mean eigenvalue, so that directions without gradient are not blown up.
 _DAMPING = 4e-3
-_POWER = 1 / 4  # Shampoo's own.
 # The steps at which the factors take in a gradient, and at which their roots are taken anew.
 _UPDATE_PERIOD = 8
-_FIRST_REFRESHES, _REFRESH_PERIOD = (1, 8), 120
+_EARLY_REFRESH, _REFRESH_PERIOD = 8, 120
 # A row's gradients agree if the square of their mean is above this share of their mean square.
 _STRAIGHT = 0.7
 # Its steps then double at this period, up to a limit that keeps them finite.
@@ -48,9 +47,13 @@ class Shampoo:
     """
 
     def __init__(
-        self, vectors: list[TensorRows], matrices: list[TensorRows], hyper: BatchedHyperparameters
+        self,
+        vectors: list[TensorRows],
+        matrices: list[TensorRows],
+        hyper: BatchedHyperparameters,
+        done: int,
     ) -> None:
-        given, self._hyper, self._count = vectors + matrices, hyper, 0
+        given, self._hyper, self._count = vectors + matrices, hyper, done
         self._shapes = [x.start.shape for x in given]
         self._point = self._flat(x.start for x in given)
         self._scales = self._flat(x.scales for x in given)
@@ -76,25 +79,34 @@ class Shampoo:
             self._decays[:edge] = 0
         self._tiny = torch.finfo(self._point.dtype).tiny ** 0.5
         self._adam = self._direction[:edge], self._square[:edge]
+        self._first = self._count + 1
 
-    def step(self, gradients: list[Tensor]) -> None:
-        """Move against the ``gradients``, but for slopes that are not finite, as sqrt's is at 0."""
+    def state(self) -> list[Tensor]:
+        flat = self._point, self._mean, self._momentum, self._square
+        own = (x for matrix in self._matrices for x in matrix.state())
+        return [*(x for tensor in flat for x in self._split(tensor)), *own]
+
+    def step(self, gradients: list[Tensor]) -> Tensor:
         self._count = t = self._count + 1
         gradient = torch.cat([x.reshape(-1) for x in gradients], out=self._gradient)
+        total = gradient.sum()
         gradient.nan_to_num_(0, 0, 0).mul_(self._scales)
         if self._box:
             gradient *= self._point != torch.where(gradient > 0, *self._box)
         rate = debiased(_SQUARES_MEMORY, t)
         self._square.mul_(1 - rate).addcmul_(gradient, gradient, value=rate)
         self._momentum.lerp_(gradient, debiased(_MOMENTUM, t))
-        for rows in self._rows if t == 1 or t % _BOOST_PERIOD == 0 else ():
+        for rows in self._rows if t == self._first or t % _BOOST_PERIOD == 0 else ():
             rows.adapt(boosts=t >= 3 * _BOOST_PERIOD)
 
         move = torch.lerp(gradient, self._momentum, _MOMENTUM, out=self._direction)  # Nesterov's.
         entries, squares = self._adam
         entries.div_(squares.sqrt().add_(self._tiny))
+        refresh = t in (self._first, _EARLY_REFRESH) or t % _REFRESH_PERIOD == 0
+        if refresh or t % _UPDATE_PERIOD == 0 or t < _EARLY_REFRESH:
+            self._update_factors(refresh)
         for matrix in self._matrices:
-            matrix.precondition(t, self._tiny)
+            matrix.precondition(self._tiny)
         move.mul_(self._sizes)
         spare = gradient  # Fresh memory would cost a large model more than the arithmetic does.
         if self._hyper.decays:
@@ -106,9 +118,16 @@ class Shampoo:
         if self._box:
             self._point.clamp_(*self._box)
         self._mean.lerp_(self._point, mean_share(t - 1, t))
+        return total
 
     def means(self) -> list[Tensor]:
         return self._split(self._mean)
+
+    def _update_factors(self, refresh: bool) -> None:
+        for factor in (factor for matrix in self._matrices for factor in matrix.factors):
+            factor.update()
+            if refresh:
+                factor.refresh(self._hyper.exponent)
 
     def _flat(self, tensors: Iterable[Tensor]) -> Tensor:
         pairs = zip(tensors, self._shapes, strict=True)
@@ -146,19 +165,16 @@ class _Matrix:
 
     def __init__(self, gradient: Tensor, direction: Tensor) -> None:
         self._direction, self._longest = direction, torch.zeros_like(direction[..., :1])
-        self._rows, self._columns = _Factor(gradient), _Factor(gradient.mT)
+        self.factors = self._rows, self._columns = _Factor(gradient), _Factor(gradient.mT)
 
-    def precondition(self, t: int, tiny: float) -> None:
+    def state(self) -> list[Tensor]:
+        return [self._longest, self._rows.mean, self._columns.mean]
+
+    def precondition(self, tiny: float) -> None:
         """Even out the direction, and divide each row by the longest that it has been lately.
 
         A row that seldom has a gradient, as in an embedding, then comes to rest in between.
         """
-        refresh = t in _FIRST_REFRESHES or t % _REFRESH_PERIOD == 0
-        for factor in (self._rows, self._columns):
-            if refresh or t % _UPDATE_PERIOD == 0 or t < _FIRST_REFRESHES[-1]:
-                factor.update()
-            if refresh:
-                factor.refresh()
         step = self._rows.on_left(self._columns.on_right(self._direction))
         torch.maximum(self._longest.mul_(_LONGEST_MEMORY), lengths(step), out=self._longest)
         divisor = self._longest.add(tiny).mul_(step.shape[2] ** -0.5)
@@ -166,33 +182,34 @@ class _Matrix:
 
 
 class _Factor:
-    """Each run's running mean of G Gᵀ, and its damped inverse fourth root."""
+    """Each run's running mean of G Gᵀ, and its damped inverse root."""
 
     def __init__(self, gradient: Tensor) -> None:
         self._gradient, (count, size, _) = gradient, gradient.shape
         self._full = 1 < size <= _WIDEST_FACTOR
-        self._mean = self._root = gradient.new_zeros(count, size, size if self._full else 1)
+        self.mean = self._root = gradient.new_zeros(count, size, size if self._full else 1)
 
     def update(self) -> None:
         gradient = self._gradient
         if self._full:
-            self._mean.baddbmm_(gradient, gradient.mT, beta=_FACTORS_MEMORY)
+            self.mean.baddbmm_(gradient, gradient.mT, beta=_FACTORS_MEMORY)
         else:
-            self._mean.mul_(_FACTORS_MEMORY).add_(gradient.square().sum(2, keepdim=True))
+            self.mean.mul_(_FACTORS_MEMORY).add_(gradient.square().sum(2, keepdim=True))
 
-    def refresh(self) -> None:
-        diagonal = self._mean.diagonal(0, 1, 2) if self._full else self._mean[..., 0]
-        scaled = (self._mean / diagonal.mean(1)[:, None, None]).nan_to_num_(0, 0, 0)
+    def refresh(self, exponent: Tensor) -> None:
+        diagonal = self.mean.diagonal(0, 1, 2) if self._full else self.mean[..., 0]
+        scaled = (self.mean / diagonal.mean(1)[:, None, None]).nan_to_num_(0, 0, 0)
         if not self._full:
-            self._root = (scaled + _DAMPING) ** -_POWER
+            self._root = (scaled + _DAMPING) ** -exponent
             return
         scaled.diagonal(0, 1, 2).add_(_DAMPING)
         try:
             values, vectors = torch.linalg.eigh(where_float64(scaled))  # MPS may lack it too.
         except torch.linalg.LinAlgError:  # Many equal eigenvalues can defeat it in float32.
-            self._root = scaled.diagonal(0, 1, 2).pow(-_POWER).diag_embed()
+            self._root = scaled.diagonal(0, 1, 2).pow(-exponent[:, 0]).diag_embed()
         else:
-            root = (vectors * values.clamp(min=_DAMPING)[:, None] ** -_POWER) @ vectors.mT
+            roots = values.clamp(min=_DAMPING)[:, None] ** -exponent.to(values.device)
+            root = (vectors * roots) @ vectors.mT
             self._root = root.to(scaled.device)
 
     def on_left(self, matrix: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Minibatch training of members, with the model as it is written, and their scores on the way."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -10,19 +10,30 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import Floats, to_host
+from ..base.settings import Settings
 from ..evaluation.problem import CountedProblem
-from ..loading.batch import Batch
+from ..loading.batch import Batch, Place
 from ..models.ensemble import Ensemble
 from ..sets.dominance import covered, nondominated
 from ..sets.member import Member
 from ..sets.population import Population
 from .costs import Costs
 from .hyperparameters import Hyperparameters
-from .minibatch import MinibatchOptimizer, large_embeddings
+from .lost_gradients import Taken, warn_of_lost_gradients
+from .minibatch import FRESH, MinibatchOptimizer, OptimizerState
 from .origin import Origin
 from .scalarization import Scalarization
 from .secant import Secant
+from .users_optimizer import UsersOptimizer
 from .weighting import Units, Weighting
+
+Optimizer = MinibatchOptimizer | UsersOptimizer
+
+REFIT_SEED = 2**31
+"""All members' buffers are fitted on one draw, so that equal weights have equal values.
+
+Calibration counts its seeds from 1, and training runs draw theirs below this.
+"""
 
 
 class TrainingRun(NamedTuple):
@@ -37,6 +48,12 @@ class TrainingRun(NamedTuple):
     units: Units
     multipliers: Floats | None
     """None for a run that ignores the constraints."""
+    place: Place
+    """Where it takes up the data."""
+    moving: Sequence[int] | None = None
+    """The places of the only tensors that it trains."""
+    state: OptimizerState | None = None
+    """With one, it goes on from that, and returns its own."""
 
 
 class Trained(NamedTuple):
@@ -44,6 +61,9 @@ class Trained(NamedTuple):
     """The run's averaged weights after each interval."""
     steps: int = 0
     multipliers: Floats | None = None
+    place: Place | None = None
+    """Where it left the data."""
+    state: OptimizerState = FRESH
     trials: int = 0
     """Further scores, which projections took."""
     jacobians: int = 0
@@ -54,15 +74,21 @@ class Trainer:
     """All of it works on this rank, and leaves the counting to its caller."""
 
     def __init__(
-        self, problem: CountedProblem, scorer: CountedProblem, start: Tensor, evaluator: str
+        self, problem: CountedProblem, scorer: CountedProblem, start: Tensor, settings: Settings
     ) -> None:
         """It trains on the ``problem``, and the ``scorer`` is that or one on validation data."""
         self.problem, self.scorer, self.costs = problem, scorer, Costs(problem, scorer)
         self._secant = Secant(problem, self.costs.sample)
-        self._embeddings = large_embeddings(problem.function)
-        self._vmap_from = {"auto": self.costs.vmap_from, "vmap": 2}.get(evaluator, math.inf)
+        self._users = settings.optimizer
+        self.is_ours = self._users is None
+        """Whether the optimizer is ours, so that its start and hyperparameters are ours to set."""
+        self._vmap_from = {"auto": self.costs.vmap_from, "vmap": 2}.get(
+            settings.evaluator, math.inf
+        )
         self._lockstep: tuple[bool, ...] | None = self._probed([Member(start, {})])
         """The proven ways for runs to train together: with vmap (True), or without."""
+        if self._users is not None:  # A fault in it shows now.
+            UsersOptimizer(self._users, start, problem, seed=1)
         self._skips_undefined = False
         """Set once a batch has left an output NaN. From then on, each batch is tested for that."""
 
@@ -75,13 +101,13 @@ class Trainer:
         groups = np.array_split(range(len(runs)), math.ceil(len(runs) / self.costs.together))
         return [one for group in groups for one in self._together([runs[i] for i in group])]
 
-    def score(self, members: list[Member], seed: int | None) -> Trained:
-        """Score members until the deadline. With a ``seed``, their buffers are fitted first."""
+    def score(self, members: list[Member], refit: bool) -> Trained:
+        """Score members until the deadline. With ``refit``, their buffers are fitted first."""
         scored, size = [self.scorer.score([])], self.costs.scored_together
         for first in range(0, len(members), size):
             if self.problem.budget.late():
                 break
-            scored.append(self._scored(members[first : first + size], seed))
+            scored.append(self._scored(members[first : first + size], refit))
         return Trained(Population.join(scored))
 
     def project(self, trained: Trained, front: Population, scales: Tensor, seed: int) -> Trained:
@@ -93,7 +119,7 @@ class Trainer:
         def score(member: Member) -> Population:
             nonlocal trials
             trials += 1
-            return self._scored([member], seed)
+            return self._scored([member])
 
         worthy = np.isfinite(scored.outputs).all(1)
         worthy[worthy] = nondominated(scored.values[worthy])
@@ -105,9 +131,9 @@ class Trainer:
             jacobians += taken
         return trained._replace(scored=Population.join(found), trials=trials, jacobians=jacobians)
 
-    def _scored(self, members: list[Member], seed: int | None) -> Population:
-        if seed is not None:
-            members = [self.problem.refit(member, seed) for member in members]
+    def _scored(self, members: list[Member], refit: bool = True) -> Population:
+        if refit:
+            members = [self.problem.refit(member, REFIT_SEED) for member in members]
         return self.scorer.tabulate(members, self.scorer.measure(members))
 
     def _together(self, runs: list[TrainingRun]) -> list[Trained]:
@@ -121,38 +147,50 @@ class Trainer:
     def _probed(self, members: list[Member]) -> tuple[bool, ...]:
         most = min(self.costs.together, len(self.problem.names))  # Groups have at most m runs.
         ways = [True] * (most >= self._vmap_from) + [False] * (most >= 2)
-        return tuple(x for x in ways if self.problem.trains_together(members, vectorized=x))
+        return tuple(
+            x for x in ways if self.is_ours and self.problem.trains_together(members, vectorized=x)
+        )
 
     def _in_intervals(self, runs: list[TrainingRun], vectorized: bool) -> list[Trained]:
         """Each interval ends in a score. The deadline ends one early."""
         problem, first, starts = self.problem, runs[0], Population.join(x.start for x in runs)
-        points, buffers = zip(*starts.members, strict=True)
-        each = [run.hyperparameters for run in runs]
-        optimizer = MinibatchOptimizer(
-            torch.stack(points), each, first.origin, problem.function, problem.box, self._embeddings
-        )
-        weighting = self._weighting(runs, starts)
+        buffers, place = [member.buffers for member in starts.members], first.place
+        moving = first.moving or range(len(problem.function.split(first.origin.point)))
+        optimizer, weighting = self._optimizer(runs, moving), self._weighting(runs, starts)
+        weigh = weighting if self.is_ours else weighting.convex
         scored, done, count = [starts.emptied()], 0, self.costs.scores(first.steps)
         for interval in range(count):
             steps, seed = first.steps * (interval + 1) // count - done, first.seed + interval
+            place = Place(place.epoch + 1) if problem.redraw else place
+            data = problem.training_data((scored[-1] or starts).members[0])
             with (
-                problem.training_data((scored[-1] or starts).members[0]).epochs(seed) as batches,
-                problem.training(optimizer.weights, buffers, seed, vectorized) as models,
+                data.read_on(place, seed) as batches,
+                problem.training(optimizer.weights, buffers, seed, vectorized, moving) as models,
             ):
-                if not (taken := self._steps(models, optimizer, weighting, islice(batches, steps))):
+                if not (taken := self._steps(models, optimizer, weigh, islice(batches, steps))):
                     break
-                done, buffers = done + taken, tuple(models.own_buffers())
+                done, place, buffers = done + len(taken), taken[-1].place, models.own_buffers()
             if not self._skips_undefined and weighting.saw_undefined():
                 self._skips_undefined = True
                 return self._in_intervals(runs, vectorized)
             means = map(problem.box.clamp, optimizer.means())
-            scored.append(self._scored(list(map(Member, means, buffers)), seed))
+            scored.append(self._scored(list(map(Member, means, buffers))))
             weighting.correct(scored[-1].outputs)
+            warn_of_lost_gradients(problem, data, taken, scored[-1].finite().members, seed)
         found, multipliers = Population.join(scored), [run.multipliers for run in runs]
         if weighting.multipliers is not None:
             multipliers = list(to_host(weighting.multipliers))
         rows = np.arange(len(found)).reshape(-1, len(runs)).T
-        return [Trained(found.rows(own), done, multipliers[i]) for i, own in enumerate(rows)]
+        states = [optimizer.state(i) if first.state else FRESH for i in range(len(runs))]
+        ends = zip(rows, multipliers, states, strict=True)
+        return [Trained(found.rows(own), done, last, place, state) for own, last, state in ends]
+
+    def _optimizer(self, runs: list[TrainingRun], moving: Sequence[int]) -> Optimizer:
+        first, starts = runs[0], torch.stack([run.start.members[0].point for run in runs])
+        if self._users is not None:
+            return UsersOptimizer(self._users, starts[0], self.problem, first.seed)
+        each, state = [run.hyperparameters for run in runs], first.state or FRESH
+        return MinibatchOptimizer(starts, each, first.origin, self.problem, moving, state)
 
     def _weighting(self, runs: list[TrainingRun], starts: Population) -> Weighting:
         first, merit = runs[0], Scalarization.join([run.scalarization for run in runs])
@@ -163,15 +201,15 @@ class Trainer:
     def _steps(
         self,
         models: Ensemble,
-        optimizer: MinibatchOptimizer,
-        weighting: Weighting,
-        batches: Iterator[Batch],
-    ) -> int:
+        optimizer: Optimizer,
+        weigh: Callable[[Tensor], Tensor],
+        batches: Iterator[tuple[Batch, Place]],
+    ) -> list[Taken]:
         """Nothing here reads from the device, which can therefore run ahead of the host."""
-        taken = 0
-        for batch in batches:
+        taken = []
+        for batch, place in batches:
             if self.problem.budget.late():
                 break
-            optimizer.step(models.gradients(batch, weighting, self._skips_undefined))
-            taken += 1
+            sums = optimizer.step(models.gradients(batch, weigh, self._skips_undefined))
+            taken.append(Taken(place, sums))
         return taken

@@ -87,6 +87,11 @@ class Weighting:
         self._drift.addcmul_(change, self._counts > _BATCHES)
         return weights.mul_(defined)
 
+    def convex(self, values: Tensor) -> Tensor:
+        """Return the same, scaled so that the objectives' weights add up to 1, as in a sweep."""
+        weights = self(values)
+        return (weights / weights[:, : self._m].sum(1, keepdim=True)).nan_to_num_(0, 0, 0)
+
     def correct(self, outputs: Floats) -> None:
         """Take in a score. A run whose score is not finite goes on from its last one."""
         m, finite = self._m, np.isfinite(outputs).all(1, keepdims=True)

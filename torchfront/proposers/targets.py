@@ -31,6 +31,13 @@ def centre(ideal: Floats, scale: Floats) -> Scalarization:
     return Scalarization.tchebycheff(ideal[None], scale, _SMOOTH, _AUGMENTATION)
 
 
+def all_but(j: int, ideal: Floats, scale: Floats) -> Scalarization:
+    """Head for the ideal point in all objectives but one."""
+    others = np.arange(len(scale)) != j
+    target = np.where(others, ideal, np.inf)[None]
+    return Scalarization.tchebycheff(target, scale, _SMOOTH, _AUGMENTATION * others)
+
+
 def ends(
     count: int,
     turn: int,

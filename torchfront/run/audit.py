@@ -174,7 +174,7 @@ def _rescored_search(search: SearchState, scorer: CountedProblem) -> SearchState
     """Score the members that proposers hold. If one is left with none, all of them start afresh."""
     parts = []
     for part in search.parts:
-        held = {key: x for key, x in part._asdict().items() if isinstance(x, Population)}
+        held = {key: x for key, x in part._asdict().items() if isinstance(x, Population) and x}
         held = {key: scorer.score(x.members, counted=False).front() for key, x in held.items()}
         if not all(held.values()):
             return search._replace(parts=())

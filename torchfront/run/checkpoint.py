@@ -20,6 +20,7 @@ from ..models.layout import Layout, read_buffers
 from ..models.outputs import Outputs
 from ..optim.local import WarmStart
 from ..proposers.exact.weighted_sum import WeightedSumState
+from ..proposers.lexicographic import LexicographicState
 from ..proposers.search import SearchState
 from ..proposers.stochastic.central import CentralState
 from ..proposers.stochastic.fine_tuning import FineTuningState
@@ -30,9 +31,10 @@ from ..sets.population import COLUMNS, Population
 from .migrations import migrated
 from .state import Indicator, State
 
-_FORMAT, _VERSION = "torchfront checkpoint", 6
+_FORMAT, _VERSION = "torchfront checkpoint", 7
 _TABLES = ("values", "constraints", "violation")
 STATES: dict[str, Any] = {
+    "lexicographic ends": LexicographicState,
     "local search": WarmStart,
     "weighted sum": WeightedSumState,
     "training": TrainingState,
@@ -120,6 +122,7 @@ def saved_settings(path: PathLike) -> dict[str, Any]:
             higher = [name for name in metrics if metrics[name]]
             settings |= {"metrics": list(metrics), "maximize": settings["maximize"] + higher}
         del settings["solver"]  # The machine that resumes may lack qpth.
+        settings.pop("optimizer", None)
         if isinstance(settings["sigma"], str):
             del settings["sigma"]
         if isinstance(settings["search"], list):
@@ -194,11 +197,12 @@ def _decode_curvature(
     return curvature
 
 
-def _encode_state(part: Any) -> dict[str, Any]:
-    return {
-        key: _encode_members(x) if isinstance(x, Population) else map_tensors(torch.clone, x)
-        for key, x in part._asdict().items()
-    }
+def _encode_state(part: Any) -> Any:
+    if isinstance(part, Population):
+        return _encode_members(part)
+    if hasattr(part, "_asdict"):
+        return {key: _encode_state(x) for key, x in part._asdict().items()}
+    return map_tensors(torch.clone, part)
 
 
 def _decode_state(kind: Any, fields: Any, layout: Layout | None, like: Tensor, m: int) -> Any:
@@ -206,6 +210,8 @@ def _decode_state(kind: Any, fields: Any, layout: Layout | None, like: Tensor, m
         stored = fields[name]
         if hint is Population:
             return _decode_members(stored, layout, like, m)
+        if hasattr(hint, "_asdict"):
+            return _decode_state(hint, stored, layout, like, m)
         if hint == Floats:
             return _on_host(stored)
         if hint is Tensor and stored.shape[-1:] != like.shape[-1:]:

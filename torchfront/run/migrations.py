@@ -12,7 +12,13 @@ _VERSION_2_STEP = 0.05
 
 
 def migrated(content: Any) -> Any:
-    steps = {1: _from_version_1, 2: _from_version_2, 4: _from_version_4, 5: _from_version_5}
+    steps = {
+        1: _from_version_1,
+        2: _from_version_2,
+        4: _from_version_4,
+        5: _from_version_5,
+        6: _from_version_6,
+    }
     for version, migrate in steps.items():
         if content["version"] <= version:
             content = migrate(content)
@@ -116,3 +122,18 @@ def _from_plan(plan: Any) -> dict[str, Any]:
         },
         "fine-tuning": {"gains": plan["promise"]},
     }
+
+
+def _from_version_6(content: Any) -> dict[str, Any]:
+    """Its central run began a new epoch and optimizer each turn, on Shampoo's own exponent."""
+    if not (central := dict(content["search"].get("central run", {}))):
+        return dict(content)
+    hyperparameters = {key: central.pop(key) for key in ("learning_rate", "weight_decay")}
+    central |= {
+        "hyperparameters": hyperparameters | {"exponent": 1 / 4},
+        "place": {"epoch": content["step"], "batch": 0},
+        "optimizer": {"steps": 0, "tensors": []},
+        "retry": {"members": [], "values": central["member"]["values"][:0]},
+    }
+    states = {"central run": central, "training": content["search"]["training"] | {"heads": []}}
+    return {**content, "search": content["search"] | states}

@@ -48,7 +48,7 @@ class Step:
         # On a loader, even the payoff table of ``search=None`` is cheaper by minibatches.
         if parts.stochastic or (problem.data.in_batches and reference is None):
             scorer = parts.scorer(self._on_validation)
-            self._trainer = Trainer(problem, scorer, parts.start, settings.evaluator)
+            self._trainer = Trainer(problem, scorer, parts.start, settings)
 
     def __call__(self, last: State) -> tuple[State, StepReport]:
         began, problem, validation = time.perf_counter(), self._problem, self._parts.validation

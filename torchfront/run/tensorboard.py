@@ -166,7 +166,9 @@ class TensorBoardLog:
                 scalars[f"{name}/front_hypervolume"] = snapshot.indicator.volume(values)
                 scalars[f"{name}/front_size"] = len(values)
         if snapshot.hyperparameters:
-            scalars["scouts/step_size"], scalars["scouts/weight_decay"] = snapshot.hyperparameters
+            scalars["scouts/step_size"], scalars["scouts/weight_decay"], _ = (
+                snapshot.hyperparameters
+            )
         return {tag: value for tag, value in scalars.items() if not math.isnan(value)}
 
     def _draw(self, step: int, snapshot: Snapshot) -> None:

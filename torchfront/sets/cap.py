@@ -38,7 +38,7 @@ def thin(
     overall = ((values - values.min(0)) / np.ptp(values, axis=0).clip(min=1e-300)).sum(1)
     for column in values.T:
         # A lead of a few rounding errors does not make a member that is bad elsewhere the best.
-        tied = np.flatnonzero(column <= column.min() + 1e-14 * np.abs(column).max())
+        tied = np.flatnonzero(column <= column.min() + 1e-14 * np.median(np.abs(column)))
         best[tied[overall[tied].argmin()]] = True
     inside = np.flatnonzero((values < reference).all(1))
     if values.shape[1] > 3 and size >= _ROOM * values.shape[1] and len(inside):

@@ -109,11 +109,11 @@ class Normalization:
         worst = self.ideal + _MARGIN * (values.max(0, initial=-np.inf) - self.ideal)
         return replace(self, nadir=np.maximum(self.nadir, worst))
 
-    def follow(self, values: Floats) -> "Normalization":
+    def follow(self, values: Floats, noisy: bool = False) -> "Normalization":
         """Move on by one step, to the front with these ``values [N, m]``."""
         ideal = np.minimum(self.ideal, values.min(0))
         progress = np.maximum(self.progress / 2, self.ideal - ideal)
-        nadir = self.nadir if self.given else self._grown(values, ideal)
+        nadir = self.nadir if self.given else self._grown(values, ideal, noisy)
         return replace(self, nadir=nadir, ideal=ideal, progress=progress).fitted(values)
 
     def fitted(self, values: Floats) -> "Normalization":
@@ -136,11 +136,12 @@ class Normalization:
             reference = np.minimum(reference, ideal + _FARTHEST * scale)
         return replace(self, ideal=ideal, reference=reference, scale=scale)
 
-    def _grown(self, values: Floats, ideal: Floats) -> Floats:
+    def _grown(self, values: Floats, ideal: Floats, noisy: bool) -> Floats:
         """Double the range of each objective whose outer half adds volume in the other objectives.
 
         A small addition is enough if it exceeds that of the quarter before. The slope then grows,
-        as on a concave front, whereas towards a useless extreme it shrinks.
+        as on a concave front, whereas towards a useless extreme it shrinks. A ``noisy`` front has
+        too few members, and too much chance in their places, to show a slope.
         """
         nadir, ones = self.nadir.copy(), np.ones(len(ideal) - 1)
         for j, position in enumerate(((values - ideal) / (self.nadir - ideal)).T):
@@ -151,6 +152,7 @@ class Normalization:
                 hypervolume(others[position <= edge], ones, ones, rough=True)
                 for edge in (0.25, 0.5, 4)
             )
-            if whole - half > min(_WORTHWHILE * whole, max(half - quarter, 1e-9 * whole)):
+            before = np.inf if noisy else max(half - quarter, 1e-9 * whole)
+            if whole - half > min(_WORTHWHILE * whole, before):
                 nadir[j] += nadir[j] - ideal[j]
         return nadir

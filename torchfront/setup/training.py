@@ -44,7 +44,8 @@ def choose_training(
     if module is not None and start.buffers:
         frozen = parameter_keys(module) - function.written
         require_shared(start.buffers, frozen, "a frozen parameter, which all members share")
-    if searching and (traits or settings.early_stopping or data.loader or data.batch_size):
+    asked = settings.early_stopping or settings.optimizer is not None
+    if searching and (traits or asked or data.loader or data.batch_size):
         return start, True
     if traits:
         warn(

@@ -21,7 +21,7 @@ from torchfront import FPD_NMT, Objectives
 
 
 def hyperparameters(optimizer):
-    central = optimizer.state_dict()["search"]["central run"]
+    central = optimizer.state_dict()["search"]["central run"]["hyperparameters"]
     return central["learning_rate"], central["weight_decay"]
 
 

@@ -4,6 +4,7 @@ import copy
 
 import pytest
 import torch
+from sklearn.datasets import load_digits
 from torch import nn
 from torch.nn import functional as F
 
@@ -140,3 +141,25 @@ def test_a_penalty_that_starts_at_zero_does_not_hold_the_front_in_its_corner(see
     assert (roots.sum(1) - 1).abs().median() < 0.01
     assert roots.amin(0).max() < 0.1
     assert roots[:, 0].diff().max() < 0.25
+
+
+def test_a_large_fitted_head_does_not_cost_the_least_loss():
+    x, labels = (torch.tensor(part[:900]) for part in load_digits(return_X_y=True))
+    x, backbone = x.float() / 16, nn.Sequential(nn.Linear(64, 24), nn.ReLU(), nn.Linear(24, 12))
+    fresh, before = nn.Sequential(backbone, nn.Linear(12, 10)), backbone(x).detach()
+    fitted = copy.deepcopy(fresh)
+    adam = torch.optim.Adam(fitted[1].parameters(), 1.0)
+    for _ in range(300):
+        adam.zero_grad()
+        F.cross_entropy(fitted[1](before), labels).backward()
+        adam.step()
+
+    def losses(model, x, labels, before):
+        features = model[0](x)
+        return F.cross_entropy(model[1](features), labels), F.mse_loss(features, before)
+
+    options = {"data": (x, labels, before), "validation": 0.3, "early_stopping": True}
+    theirs, ours = (FPD_NMT(Objectives(x, losses), **options) for x in (fresh, fitted))
+    given, front = ours.front.values, ours.run(2)
+    assert front.values[:, 0].min() < 1.3 * theirs.run(2).values[:, 0].min()
+    assert weakly_dominates(front.values, given).any()

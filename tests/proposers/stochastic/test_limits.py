@@ -62,3 +62,21 @@ def test_a_floor_on_precision_costs_no_more_than_under_the_best_penalty():
     front = FPD_NMT(model, data=(x, y), batch_size=250, constraints=limits, max_points=10).run(3)
     assert front.constraints["precision"].min() >= 0.85 - 1e-6
     assert front.values.sum(1).min() < 1.02 * best < torch.inf
+
+
+def test_a_floor_on_precision_for_a_rare_class_does_as_well_as_a_moved_threshold():
+    y = (torch.rand(3000) < 0.03).float()
+    x = torch.randn(3000, 4) + 1.6 * y[:, None]
+
+    def rates(logits, y):
+        hits, loss = logits.sigmoid() @ y, F.binary_cross_entropy_with_logits(logits, y)
+        recall, precision = hits / y.sum().clamp(min=1), hits / (logits.sigmoid().sum() + 1e-8)
+        return {"recall": recall, "loss": loss, "precision": precision}
+
+    # The sum of the features is the best score, and its log odds have the slope 1.6.
+    moved = [rates(1.6 * (x.sum(1) - threshold), y) for threshold in torch.linspace(3, 9, 60)]
+    expected = max(one["recall"] for one in moved if one["precision"] >= 0.9)
+    objectives = Objectives(nn.Linear(4, 1), lambda net, x, y: rates(net(x)[:, 0], y))
+    options = {"maximize": "recall", "constraints": {"precision": (0.9, None)}, "max_points": 5}
+    front = FPD_NMT(objectives, data=(x, y), batch_size=250, **options).run(5)
+    assert front.values[:, 0].max() > expected

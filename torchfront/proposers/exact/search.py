@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ...base.arrays import Floats, Indices
+from ...base.box import Box
 from ...base.kinds import Kind
 from ...evaluation.backend_choice import LIGHT_WORK, VMAP_WORK
 from ...evaluation.gradients import GRADIENT_COST
@@ -15,7 +16,7 @@ from ...evaluation.problem import CountedProblem
 from ...evaluation.projection import Projection
 from ...method.descent import Guidance
 from ...optim.constrained import ConstrainedSolver
-from ...optim.local import BoxSolver, LocalSolver, WarmStart
+from ...optim.local import BoxSolver, LocalSolver, Subproblems, WarmStart
 from ...optim.trainer import Trainer
 from ...sets.cap import greedy
 from ...sets.dominance import covers
@@ -23,6 +24,7 @@ from ...sets.member import Member, members_at
 from ...sets.normalization import Normalization
 from ...sets.population import Population
 from ..interpolation import Interpolation
+from ..lexicographic import LexicographicEnds, LexicographicState, Refinement
 from ..payoff import PayoffTable
 from ..proposer import Context, Proposer
 from ..scheduler import Scheduler, Share, divide
@@ -97,14 +99,20 @@ class ExactSearch(Search):
         self._local = LocalSearch(problem, solver, shares, saved.part(WarmStart))
         local = sum(shares.get(kind, 0.0) for kind in LocalSearch.kinds) or 1.0
         scheduler = Scheduler(shares, problem.budget.used, *(x / local for x in self._local.limits))
+        ends = saved.part(LexicographicState) or LexicographicState.of(iteration.front)
+        given = solver.longest, ends, iteration.front.merge(*found), normalization
+        self._ends = None
+        if Kind.LEXICOGRAPHIC in self._kinds and problem.function.layout:
+            self._ends = LexicographicEnds(problem, self._refined, *given)
         super().__init__(iteration, normalization, found, scheduler, self._ours())
         self.guidance = self._guide()
 
     @property
     def state(self) -> SearchState:
-        own = filter(None, (self._local.state, self._weighted_sum.state))
-        others = (x for x in self._saved.parts if not isinstance(x, WarmStart | WeightedSumState))
-        parts = (*own, *(() if self._saved.complete else others))
+        own = self._local.state, self._weighted_sum.state, self._ends and self._ends.state
+        ours = WarmStart | WeightedSumState | LexicographicState
+        others = (x for x in self._saved.parts if not isinstance(x, ours))
+        parts = (*filter(None, own), *(() if self._saved.complete else others))
         return SearchState(self.normalization, self._saved.complete, parts)
 
     def score(self, members: list[Member], front: Population, refit: bool) -> Population:
@@ -138,7 +146,7 @@ class ExactSearch(Search):
         return SearchState(normalization, complete, saved.parts), found
 
     def _ours(self) -> list[Proposer]:
-        problem, proposers = self._problem, list[Proposer]([self._local])
+        problem, proposers = self._problem, list[Proposer](filter(None, [self._ends, self._local]))
 
         def mutated(count: int, front: Population, context: Context) -> list[Member]:
             return members_at(mutants(count, front, problem.box, context))
@@ -150,6 +158,23 @@ class ExactSearch(Search):
         if Kind.WEIGHTED_SUM in self._kinds and not problem.constraints:
             proposers.append(self._weighted_sum)
         return proposers if self._kinds else []
+
+    def _refined(self, refinement: Refinement, context: Context) -> Population:
+        """Descend in a box that leaves no room to the tensors that are to stay."""
+        problem, (start, merit, work, _, tensors) = self._problem, refinement
+        point = start.members[0].point
+        moving = torch.full_like(point, tensors is None, dtype=torch.bool)
+        for i in tensors or ():
+            problem.function.split(moving)[i].fill_(True)
+        box = Box(problem.box.lower.where(moving, point), problem.box.upper.where(moving, point))
+        subproblem, seed = (
+            Subproblems(point[None], start.values, merit),
+            context.rng.integers(2**31),
+        )
+        solved = solver_for(replace(problem, box=box)).solve(subproblem, work, None, int(seed))
+        # A bound on θ in that box is none in the whole one.
+        found = solved.found if solved else start.emptied()
+        return replace(found, theta=np.full(len(found), -np.inf))
 
     def _guide(self) -> Guidance:
         """Say which members take the paper's steps, and how far."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...base.arrays import Floats
+from ...loading.batch import Place
 from ...optim.hyperparameters import Hyperparameters
 from ...optim.origin import Origin
 from ...optim.scalarization import Scalarization
@@ -22,10 +23,13 @@ class Dispatcher:
         account: Account,
         origin: Origin,
         parents: Population,
+        place: Place | None,
         rng: np.random.Generator,
     ) -> None:
         self._trainer, self.account, self.origin, self._rng = trainer, account, origin, rng
         self.problem, self.costs = trainer.problem, trainer.costs
+        self.tunable = trainer.is_ours
+        """Whether a run's hyperparameters have any effect."""
         self.parents = parents
         """The nondominated among the members that were trained or given.
 
@@ -34,6 +38,8 @@ class Dispatcher:
         """
         self.ends = parents.emptied()
         """Where this step's runs ended."""
+        self.place = place or Place(self._seed())
+        """Where the next run takes up the data: where the last one left it."""
 
     def plan(
         self,
@@ -47,9 +53,8 @@ class Dispatcher:
         """Return a run from the member that is best for its ``merit``: by default, a parent."""
         among = among or self.parents
         start, seed = among.rows(merit.best_of(among.values)), self._seed()
-        return TrainingRun(
-            start, merit, hyperparameters, int(steps), seed, self.origin, units, multipliers
-        )
+        given = self.origin, units, multipliers, self.place
+        return TrainingRun(start, merit, hyperparameters, int(steps), seed, *given)
 
     def train(self, runs: Sequence[TrainingRun], front: Population | None) -> list[Trained]:
         """Carry out runs of one length, or as much of them as the budget allows.
@@ -71,6 +76,7 @@ class Dispatcher:
             return [self._projected(trained, front, run.seed) for trained, run in pairs]
 
         results = self._shared(work, count)
+        self.place = results[0].place or self.place
         self.parents = self.parents.merge(*(one.scored for one in results))
         self.ends = Population.join([self.ends, *(one.scored.last() for one in results)])
         return results
@@ -84,7 +90,7 @@ class Dispatcher:
             return front.emptied()
 
         def work(rows: slice) -> list[Trained]:
-            scored = self._trainer.score(members[rows], seed if refit else None)
+            scored = self._trainer.score(members[rows], refit)
             return [self._projected(scored, front, seed)]
 
         return Population.join(one.scored for one in self._shared(work, len(members)))

@@ -10,6 +10,8 @@ import numpy as np
 from ...base.arrays import Floats
 from ...base.kinds import Kind
 from ...optim.scalarization import Scalarization
+from ...optim.trainer import TrainingRun
+from ...sets.member import Member
 from ...sets.population import Population
 from .. import targets
 from ..proposer import Context, Proposer
@@ -36,6 +38,9 @@ _GAP_SMOOTHING = 0.3
 # run must get past a range that the payoff table has far too short, as for a squared penalty.
 _ON_NEW_ROWS = (-2, -2), (-2, -0.3)
 _ON_TRAINING_ROWS = (-5, -5), targets.END_AUGMENTATION
+# Under constraints, a target is stuck if it promises less than this share of the volume. This share
+# of its runs then start with their heads multiplied by up to this factor.
+_STUCK, _RESCALED, _MOST_RESCALING = 1e-4, 0.5, 3
 
 
 class FineTuningState(NamedTuple):
@@ -88,7 +93,9 @@ class FineTuning(Proposer):
             for target, is_first in zip(chosen.tolist(), first.tolist(), strict=True):
                 rate = 1.0 if is_first else _LOWEST_RATE ** context.rng.random()
                 merit = self._merit(target, is_first, context, wide)
-                runs.append(self._central.plan(merit, steps, context, rate))
+                run = self._central.plan(merit, steps, context, rate)
+                stuck = self._dispatcher.problem.constraints and gains[target] < _STUCK
+                runs.append(self._rescaled(run, context.rng) if stuck else run)
             found = [one.scored for one in self._dispatcher.train(runs, front)]
             after = np.array([volume(np.vstack([front.values, one.values])) for one in found])
             gained = (after - volume(front.values)).clip(min=0)
@@ -96,6 +103,20 @@ class FineTuning(Proposer):
             gains[chosen] = gained
             self.state = FineTuningState(gains)
             yield Population.join(found)
+
+    def _rescaled(self, run: TrainingRun, rng: np.random.Generator) -> TrainingRun:
+        """Now and then, start with larger heads, which sharpen a classifier.
+
+        A limit on a rate, such as a precision, costs least at a sharp threshold. The way there is a
+        narrow valley along the limit, on which minibatch steps make little headway.
+        """
+        if rng.random() > _RESCALED:
+            return run
+        (point, buffers), factor = run.start.members[0], _MOST_RESCALING ** rng.random()
+        pieces = self._dispatcher.problem.function.split(point := point.clone())
+        for i in run.origin.heads:
+            pieces[i].mul_(factor)
+        return run._replace(start=replace(run.start, members=[Member(point, buffers)]))
 
     def _size(self, runs: float) -> tuple[int, int]:
         """Return the number of batches for about so many ``runs``, and how many are in each."""

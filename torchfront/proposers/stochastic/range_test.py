@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Floats
-from ...optim.hyperparameters import Hyperparameters
+from ...optim.hyperparameters import OWN_EXPONENT, USUAL, WHITENING, Hyperparameters
 from ...optim.scalarization import Scalarization
 from ...optim.weighting import Units, spreads
 from ...sets.dominance import nondominated
@@ -23,6 +23,8 @@ _RETREAT, _TRIES = 1 / 4, 9
 # Over a short run a lower rate nearly always looks a little better. It must win by this share of
 # the objectives' ranges.
 _MARGIN = 0.05
+# Whitening takes about this many training steps to catch up, and as many rows not to overfit.
+_FOR_WHITENING = 1000
 # All runs take about this share of the budget at most. Usually this many are at the centre.
 _BUDGET_SHARE, _CENTRAL_RUNS = 1 / 3, 3
 # An objective that has changed by less than this share of its value has stayed level.
@@ -30,6 +32,8 @@ _UNMOVED = 0.02
 # A run on one objective is doubled in length, up to this often, while some range grows by this
 # factor and the objective falls by this share of its size.
 _MOST_DOUBLINGS, _WIDENING, _FALLING = 5, 1.5, 0.2
+# An objective explodes if its rise grows by this factor in two intervals in a row.
+_EXPLOSION = 30
 
 
 class Findings(NamedTuple):
@@ -37,29 +41,38 @@ class Findings(NamedTuple):
     hyperparameters: Hyperparameters
     centre: Population
     """Where the central run sets out."""
+    start: Population
+    """The given member that it came from, if a lower rate from there might overfit less."""
     spreads: Floats
     """The units of the constraints' elements."""
     found: Population
     complete: bool
     """Whether the budget allowed runs of their full length."""
 
+    def beats(self, other: "Findings") -> bool:
+        """Whether the objectives' best values are clearly lower than in another test's table."""
+        ours, theirs = self.normalization, other.normalization
+        return bool(((ours.ideal - theirs.ideal) / theirs.unit).sum() < -_MARGIN)
+
 
 class RangeTest:
-    def __init__(self, dispatcher: Dispatcher, reference: Floats | None) -> None:
-        self._dispatcher, self._account, self._reference = dispatcher, dispatcher.account, reference
+    def __init__(self, dispatcher: Dispatcher, reference: Floats | None, may_overfit: bool) -> None:
+        self.dispatcher, self._account, self._reference = dispatcher, dispatcher.account, reference
         self._start = self._seen = dispatcher.parents
         values = self._start.values
         self._best, self._table = values.min(0), PayoffTable(values)
         self._paths = list(values[values.argmin(0), None])
         """For each objective, the values along the runs that descended it alone."""
+        self._may_overfit = may_overfit
+        self._tries = _TRIES if dispatcher.tunable else 1
         self._sizes = np.where(self._best != 0, np.abs(self._best), 1)
 
     @property
     def is_affordable(self) -> bool:
         return self._steps() == _STEPS
 
-    def run(self, usual: Hyperparameters) -> Findings:
-        first = self._descend_each(usual)
+    def run(self) -> Findings:
+        first = self._descend_each(self._with_exponent(USUAL.scaled(decay=self._may_overfit)))
         complete = self.is_affordable
         far = self._lengthen(first) if self._reference is None else None
         hyperparameters, centre = self._fit_rate(first)
@@ -67,17 +80,28 @@ class RangeTest:
         # there: it has trained for more steps than the short runs at the centre.
         centre = far if far and hyperparameters == first else centre
         # Weights from separate runs do not interpolate, so all later runs descend from the centre.
-        self._dispatcher.parents = self._start.merge(centre.without(self._start))
+        self.dispatcher.parents = self._start.merge(centre.without(self._start))
         best = self._seen.constraints[nondominated(self._seen.values)]
         elements = np.vstack([self._start.constraints, best[np.isfinite(best).all(1)]])
-        units = spreads(self._dispatcher.problem.constraints, elements)
-        complete &= not self._dispatcher.problem.budget.exhausted
-        return Findings(self._normalization(), hyperparameters, centre, units, self._seen, complete)
+        units = spreads(self.dispatcher.problem.constraints, elements)
+        complete &= not self.dispatcher.problem.budget.exhausted
+        hyperparameters = self._with_exponent(hyperparameters)  # The pace is known by now.
+        normalization = self._normalization()
+        merit = targets.centre(normalization.ideal, normalization.width)
+        start = self._start.rows(merit.best_of(self._start.values))
+        start = start if self._may_overfit and self.dispatcher.tunable else start.emptied()
+        return Findings(normalization, hyperparameters, centre, start, units, self._seen, complete)
+
+    def _with_exponent(self, hyperparameters: Hyperparameters) -> Hyperparameters:
+        """Whiten if there is room for that to pay, which no short run could show."""
+        rows = self.dispatcher.problem.data.epoch_size[1]
+        pays = self._may_overfit and min(rows, self._account.affordable_steps()) >= _FOR_WHITENING
+        return hyperparameters._replace(exponent=WHITENING if pays else OWN_EXPONENT)
 
     def _descend_each(self, hyperparameters: Hyperparameters) -> Hyperparameters:
         """Descend each objective alone, at falling rates until one falls or stays level."""
         level = self._best + _UNMOVED * np.abs(self._best)
-        for _ in range(_TRIES):
+        for _ in range(self._tries):
             ends = [
                 self._descend(j, hyperparameters, self._steps(), self._start)
                 for j in range(len(level))
@@ -123,7 +147,7 @@ class RangeTest:
         margin = _MARGIN * (normalization.width / normalization.scale).mean()
         start = self._start.rows(merit.best_of(self._start.values))
         best, least, (level,) = (hyperparameters, start), np.inf, merit(start.values)[0] + margin
-        for _ in range(_TRIES if steps else 0):
+        for _ in range(self._tries if steps else 0):
             if end := self._train(merit, hyperparameters, steps, self._start).last():
                 (phi,) = merit(end.values)[0]
                 if phi < least - margin:
@@ -140,7 +164,7 @@ class RangeTest:
         merit = Scalarization.each_alone(self._sizes).rows(slice(j, j + 1))
         scored = self._train(merit, hyperparameters, steps, among)
         self._paths[j] = np.vstack([self._paths[j], scored.values])
-        self._table.enter(j, merit, self._paths[j], j)
+        self._table.enter(j, merit, _before_explosion(self._paths[j]), j)
         return scored
 
     def _train(
@@ -151,8 +175,8 @@ class RangeTest:
         It ignores constraints, whose multipliers take longer to settle than it runs.
         """
         units = Units(self._sizes, np.ones(among.constraints.shape[1]))
-        run = self._dispatcher.plan(merit, hyperparameters, steps, units, None, among)
-        scored = self._dispatcher.train([run], None)[0].scored.finite()
+        run = self.dispatcher.plan(merit, hyperparameters, steps, units, None, among)
+        scored = self.dispatcher.train([run], None)[0].scored.finite()
         self._seen = Population.join([self._seen, scored])
         return scored
 
@@ -169,3 +193,14 @@ class RangeTest:
         """Training has only begun, so each objective may yet fall by its whole range again."""
         normalization, seen = self._table.normalization(self._reference), self._seen.values
         return replace(normalization, progress=normalization.unit).fitted(seen[nondominated(seen)])
+
+
+def _before_explosion(path: Floats) -> Floats:
+    """Cut a descent where another objective explodes, as a likelihood does while its width falls.
+
+    There is no end to that, and a range from there would hide all useful members.
+    """
+    rises = path - path[0]
+    explodes = (rises[1:] > _EXPLOSION * rises[:-1]) & (rises[:-1] > 0)
+    first = np.flatnonzero((explodes[:-1] & explodes[1:]).any(1))
+    return path[: first[0] + 1] if len(first) else path

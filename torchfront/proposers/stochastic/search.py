@@ -10,12 +10,13 @@ from torch import Tensor
 from ...base.arrays import Floats
 from ...base.kinds import Kind
 from ...optim.hyperparameters import USUAL
-from ...optim.origin import Origin, find_origin
-from ...optim.trainer import Trainer
+from ...optim.origin import Origin, find_origins
+from ...optim.trainer import REFIT_SEED, Trainer
 from ...sets.member import Member
 from ...sets.normalization import Normalization
 from ...sets.population import Population
 from ..interpolation import Interpolation
+from ..lexicographic import LexicographicEnds, LexicographicState, Refinement
 from ..proposer import Context, Proposer
 from ..scheduler import Scheduler, Share, divide
 from ..search import Iteration, Search, SearchState
@@ -25,7 +26,7 @@ from .dispatch import Dispatcher
 from .fine_tuning import FineTuning, FineTuningState
 from .range_test import RangeTest
 from .subspace import SubspaceDescent
-from .units import LEAST_UNIT, follow_noisy_front
+from .units import follow_noisy_front
 
 # The central run may have to get worse before it gets better, and fine-tuning has to find out
 # whether the front is wider than it looks. What the other two gain, the next run mostly overtakes.
@@ -38,13 +39,10 @@ _SHARES = {
 # A step's work, in training steps. Its upper limit keeps logs and checkpoints frequent.
 _LEAST_WORK, _FEWEST_INTERVALS = 200, 3
 _MOST_WORK, _MOST_EPOCHS = 800, 30
-# On new rows a lower learning rate nearly always looks a little better over a short run, but it
-# learns less later. It must win by this share of the objectives' ranges.
-_LOWER_RATE_MARGIN = 0.002
+# The length of a run on a lexicographic end.
+_REFINEMENT_STEPS = 100
 # Half of a usual front, since interpolation makes up the rest.
 _MOST_PARENTS = 50
-# Calibration counts its seeds from 1, and training runs draw theirs below this.
-_REFIT_SEED = 2**31
 
 
 class TrainingState(NamedTuple):
@@ -52,6 +50,7 @@ class TrainingState(NamedTuple):
 
     origin: Tensor
     scales: Tensor
+    heads: list[int]
     """See ``Origin``."""
     parents: Population
     """See ``Dispatcher``."""
@@ -72,26 +71,39 @@ class StochasticSearch(Search):
         may_overfit = trainer.scorer is not problem and any(len(shape) > 1 for shape in shapes)
         self._account = Account(trainer.costs, problem.budget, reserve)
         own, central = saved.part(TrainingState), saved.part(CentralState)
-        self._own = own = own or _first_state(trainer, iteration.front)
-        origin = Origin(own.origin, own.scales)
-        self._dispatcher = Dispatcher(trainer, self._account, origin, own.parents, iteration.rng)
+        own, *other = [own] if own else _first_states(trainer, iteration.front)
+        ends = saved.part(LexicographicState) or LexicographicState.of(own.parents)
+
+        def range_test(state: TrainingState) -> RangeTest:
+            given = (
+                Origin(state.origin, state.scales, state.heads),
+                state.parents,
+                central and central.place,
+            )
+            dispatcher = Dispatcher(trainer, self._account, *given, iteration.rng)
+            return RangeTest(dispatcher, iteration.reference, may_overfit)
 
         normalization, self._complete, found = saved.normalization, saved.complete, []
-        test = RangeTest(self._dispatcher, iteration.reference)
+        test = range_test(own)
+        self._own, self._dispatcher = own, test.dispatcher
         due = not saved.complete and test.is_affordable
         if due or normalization is None or central is None:
-            findings = test.run(USUAL.scaled(decay=may_overfit))
+            findings = test.run()
+            found = [findings.found]
+            if other and may_overfit and (test := range_test(other[0])).is_affordable:
+                found.append((second := test.run()).found)
+                if second.beats(findings):
+                    test.dispatcher.parents = test.dispatcher.parents.merge(own.parents)
+                    own, findings, self._dispatcher = other[0], second, test.dispatcher
             if due or normalization is None:
                 normalization, self._complete = findings.normalization, findings.complete
                 self.tabulated = True
-            central = CentralState.start(
-                findings.centre, findings.hyperparameters, findings.spreads
-            )
-            self._own, found = own._replace(units=normalization.width), [findings.found]
+            given = findings.centre, findings.start, findings.hyperparameters, findings.spreads
+            central = CentralState.start(*given, self._dispatcher.place)
+            self._own = own._replace(units=normalization.width)
 
-        ranges = (normalization.width / self._own.units).clip(max=1 / LEAST_UNIT).mean()
-        margin, tunes = may_overfit * _LOWER_RATE_MARGIN * ranges, Kind.TUNING in settings.kinds
-        self._central = CentralRun(self._dispatcher, central, tunes, float(margin))
+        tunes = Kind.TUNING in settings.kinds
+        self._central = CentralRun(self._dispatcher, central, tunes, may_overfit)
         fine_tuning = saved.part(FineTuningState)
         self._fine_tuning = FineTuning(self._dispatcher, self._central, may_overfit, fine_tuning)
         descent = SubspaceDescent(self._dispatcher, settings, iteration.sigma)
@@ -99,14 +111,16 @@ class StochasticSearch(Search):
         interpolation = Interpolation(
             self.score, cost, problem.box, lambda: self._dispatcher.parents
         )
-        ours = [self._central, self._fine_tuning, descent, interpolation]
+        work, front = trainer.costs.of_run(_REFINEMENT_STEPS), iteration.front.merge(*found)
+        self._ends = LexicographicEnds(problem, self._refined, work, ends, front, normalization)
+        ours = [self._ends, self._central, self._fine_tuning, descent, interpolation]
 
         self._gains = dict(zip(_SHARES, own.gains.tolist(), strict=True))
         shares = divide({x: _SHARES[x] for x in _SHARES if x in settings.kinds}, self._gains)
         most = max(_MOST_WORK, _MOST_EPOCHS * trainer.costs.epoch_steps)
         least = max(_LEAST_WORK, _FEWEST_INTERVALS * trainer.costs.interval)
         scheduler = Scheduler(shares, own.work, least, most)
-        chosen = [proposer for proposer in ours if proposer.kinds[0] in shares]
+        chosen = [proposer for proposer in ours if proposer.kinds[0] in settings.kinds]
         super().__init__(iteration, normalization, found, scheduler, chosen)
 
     @property
@@ -116,9 +130,9 @@ class StochasticSearch(Search):
                 _MOST_PARENTS, self.normalization.cap_reference
             ),
             work=self._own.work + self._account.work,
-            gains=np.array(list(self._gains.values())),
+            gains=np.array([self._gains[kind] for kind in _SHARES]),
         )
-        parts = own, self._central.state, self._fine_tuning.state
+        parts = own, self._central.state, self._fine_tuning.state, self._ends.state
         return SearchState(self.normalization, self._complete, parts)
 
     @property
@@ -136,8 +150,17 @@ class StochasticSearch(Search):
     def score(self, members: list[Member], front: Population, refit: bool) -> Population:
         return self._dispatcher.score(members, front, refit)
 
+    def _refined(self, refinement: Refinement, context: Context) -> Population:
+        """A head alone may bear a far higher learning rate than one that suits the whole model."""
+        start, merit, work, rate, tensors = refinement
+        run = self._central.plan(merit, self._dispatcher.costs.steps_within(work), context)
+        base = USUAL.scaled(decay=0) if tensors else run.hyperparameters
+        run = run._replace(start=start, hyperparameters=base.scaled(rate), moving=tensors)
+        return self._dispatcher.train([run], context.front)[0].scored
+
     def _turn(self, proposer: Proposer, context: Context) -> Iterator[Population]:
         dispatcher, before, spent = self._dispatcher, context.candidates.values, self._account.work
+        was = self._central.state.member.values
         for found in proposer(context):
             if not proposer.kinds:  # Training goes on from the user's points, as from their start.
                 dispatcher.parents = dispatcher.parents.merge(found)
@@ -149,7 +172,12 @@ class StochasticSearch(Search):
         visited = np.vstack([self._central.state.member.values, dispatcher.ends.values])
         self.normalization, units = follow_noisy_front(self.normalization, front, parents, visited)
         self._own = self._own._replace(units=units)
-        gain = max(self.normalization.volume(front) - self.normalization.volume(before), 0)
+        # What the central run gains, later runs carry to all of the front, even if it is dominated.
+        carried, volume = (
+            before + (self._central.state.member.values - was),
+            self.normalization.volume,
+        )
+        gain = max(volume(front), volume(carried), volume(before)) - volume(before)
         self._gains |= dict.fromkeys(proposer.kinds, gain / (self._account.work - spent))
 
     def _finish(self, front: Floats) -> None:
@@ -167,22 +195,29 @@ class StochasticSearch(Search):
         return replace(self.normalization, scale=self._own.units)
 
 
-def _first_state(trainer: Trainer, front: Population) -> TrainingState:
-    """Take the origin from the most central member, which calibration may replace."""
+def _first_states(trainer: Trainer, front: Population) -> list[TrainingState]:
+    """Return one for each origin of the most central member, which calibration may replace."""
     problem, places = trainer.problem, front.values.argsort(0).argsort(0)
     centre = front.rows(places.max(1).argmin(keepdims=True))
     (member,) = centre.members
 
-    def calibrated() -> tuple[Origin, Member | None]:
-        origin = find_origin(problem, member)
+    def fitted(origin: Origin) -> Member | None:
         if origin.point is member.point and not problem.function.written:
-            return origin, None
+            return None
         # Trained members have buffers that fit the data, so what they are compared with must too.
-        return origin, problem.refit(member._replace(point=origin.point), _REFIT_SEED)
+        return problem.refit(member._replace(point=origin.point), REFIT_SEED)
 
-    origin, moved = problem.ranks.lead(calibrated, member.point.device)
-    if moved and (finite := trainer.scorer.score([moved], counted=False).front()):
-        front = front.without(centre).merge(finite)
+    def calibrated() -> list[tuple[Origin, Member | None]]:
+        return [(x, fitted(x)) for x in find_origins(problem, member, calibrates=trainer.is_ours)]
+
     # Until gains have been measured, the central run gets all that the floors leave.
     gains = np.array([float(kind is Kind.CENTRAL_RUN) for kind in _SHARES])
-    return TrainingState(*origin, front, np.ones(len(problem.names)), 0.0, gains)
+    states: list[TrainingState] = []
+    for origin, moved in problem.ranks.lead(calibrated, member.point.device):
+        start = moved and trainer.scorer.score([moved], counted=False).front()
+        if states and not start:
+            break
+        parents = front.without(centre).merge(start) if start else front
+        own = start if states and start else parents
+        states.append(TrainingState(*origin, own, np.ones(len(problem.names)), 0.0, gains))
+    return states

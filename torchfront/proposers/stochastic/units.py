@@ -13,7 +13,10 @@ _MOST_DOUBLINGS = 4
 # in raw units would otherwise leave one that hides all later progress.
 _WIDEST = 10
 # A front that is narrower than this share of the ranges is mostly noise, and sets no units.
-LEAST_UNIT = 0.05
+_LEAST_UNIT = 0.05
+# The ideal point counts as moving by this share of the ranges. If it stood still beside a front of
+# one member, which the next run may well widen, the ranges would shrink to nothing.
+_LEAST_PROGRESS = 1e-3
 # Nor does this last share of an objective's range, for which the others may pay many times over.
 _USELESS = 0.03
 
@@ -26,7 +29,10 @@ def follow_noisy_front(
     Training runs have lately ended at the values ``visited``.
     """
     for _ in range(_MOST_DOUBLINGS):
-        nadir, normalization = normalization.nadir, normalization.fitted(front).follow(front)
+        nadir = normalization.nadir
+        least = 2 * _LEAST_PROGRESS * (nadir - normalization.ideal)
+        normalization = replace(normalization, progress=np.maximum(normalization.progress, least))
+        normalization = normalization.fitted(front).follow(front, noisy=True)
         if (normalization.nadir == nadir).all():
             break
     inside = parents[(parents <= normalization.reference).all(1)]
@@ -36,7 +42,7 @@ def follow_noisy_front(
     if not normalization.given:
         nadir = np.minimum(normalization.nadir, normalization.ideal + ranges)
         normalization = replace(normalization, nadir=nadir).fitted(front)
-    return normalization, (2 * _useful_ranges(inside)).clip(LEAST_UNIT * ranges, ranges)
+    return normalization, (2 * _useful_ranges(inside)).clip(_LEAST_UNIT * ranges, ranges)
 
 
 def _useful_ranges(values: Floats) -> Floats:
