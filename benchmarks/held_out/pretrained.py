@@ -24,6 +24,7 @@ _VERBS = ("watched", "passed", "called", "scared", "helped", "left", "joined", "
 _SENTENCES, _WORDS = 600, 5
 # Cosines lie in [-1, 1], which is too narrow for logits.
 _SHARPNESS = 20
+_RATES_WITH_HEAD = {"learning_rates": (3e-5, 1e-4, 3e-4), "head_rates": (0.01, 0.03, 0.1)}
 
 
 class _Adaptation(nn.Module):
@@ -75,7 +76,7 @@ def minilm(folder: Path | None, seed: int, new_head: bool = False) -> Task:
         parts = split((new, labels, old, model.embed(old)), 340, 60)
     reference = {"loss": 1.4, "drift": 0.03 if new_head else 0.3}
     task = Task(model.train(), *parts, reference, (1e-4, 3e-4, 1e-3), 24.0, 32)
-    return replace(task, head_rates=(0.003, 0.03)) if new_head else task
+    return replace(task, **_RATES_WITH_HEAD) if new_head else task
 
 
 def _sample(items: list[Any]) -> list[Any]:

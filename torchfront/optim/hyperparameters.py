@@ -40,6 +40,9 @@ class Hyperparameters(NamedTuple):
 USUAL = Hyperparameters(learning_rate=0.06, weight_decay=0.002)
 """They suit a fresh network. A range test may lower the rate, and the central run tunes both."""
 
+FOR_HEADS = Hyperparameters(_HIGHEST_RATE, weight_decay=0.0)
+"""A head on fixed features has a long way to go, on a loss that is convex or nearly so."""
+
 
 class BatchedHyperparameters(NamedTuple):
     """Those of S runs, on their device, each ``[S, 1, 1]``."""

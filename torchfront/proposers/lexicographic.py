@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..base.arrays import Floats, to_host
+from ..base.arrays import Floats, Mask, to_host
 from ..base.attempts import attempt
 from ..base.kinds import Kind
 from ..evaluation.problem import CountedProblem
@@ -75,6 +75,20 @@ class LexicographicState(NamedTuple):
         stage = Stage.start(front.values.shape[1])
         return cls(front.values.min(0), stage, stage)
 
+    def due(
+        self, problem: CountedProblem, found: Population, ranges: Floats
+    ) -> tuple["LexicographicState", Mask, Mask]:
+        """Return a state that knows the unused tensors, and the objectives in each stage."""
+        fall, unused = self.start - found.values.min(0), self.unused
+        hidden = fall < _HIDDEN * ranges
+        alone = hidden & (fall > _FALLS * np.abs(self.start)) & (self.alone.failures == 0)
+        others = hidden & ~alone & (self.others.failures < _PATIENCE)
+        if others.any() and unused is None:
+            member = found.members[0]
+            unused = problem.ranks.lead(lambda: _unused(problem, member), member.point.device)
+        others &= [bool(own) for own in unused] if unused else False
+        return self._replace(unused=unused), alone, others
+
 
 class Refinement(NamedTuple):
     """A run from an end."""
@@ -103,16 +117,8 @@ class LexicographicEnds(Proposer):
         """Each run takes this much ``work``."""
         self._refine, self._work = refine, work
         self._fall = state.start - front.values.min(0)
-        hidden = self._fall < _HIDDEN * normalization.width
-        falls = self._fall > _FALLS * np.abs(state.start)
-        self._alone = hidden & falls & (state.alone.failures == 0)
-        others = hidden & ~self._alone & (state.others.failures < _PATIENCE)
-        if others.any() and state.unused is None:
-            member = front.members[0]
-            unused = problem.ranks.lead(lambda: _unused(problem, member), member.point.device)
-            state = state._replace(unused=unused)
-        others &= [bool(own) for own in state.unused] if state.unused else False
-        self.state, self._due = state, np.flatnonzero(self._alone | others).tolist()
+        self.state, self._alone, others = state.due(problem, front, normalization.width)
+        self._due = np.flatnonzero(self._alone | others).tolist()
 
     def wants(self, work: float, share: float) -> float:
         return len(self._due) * self._work

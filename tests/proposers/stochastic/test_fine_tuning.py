@@ -144,7 +144,7 @@ def test_a_penalty_that_starts_at_zero_does_not_hold_the_front_in_its_corner(see
 
 
 def test_a_large_fitted_head_does_not_cost_the_least_loss():
-    x, labels = (torch.tensor(part[:900]) for part in load_digits(return_X_y=True))
+    x, labels = map(torch.tensor, load_digits(return_X_y=True))
     x, backbone = x.float() / 16, nn.Sequential(nn.Linear(64, 24), nn.ReLU(), nn.Linear(24, 12))
     fresh, before = nn.Sequential(backbone, nn.Linear(12, 10)), backbone(x).detach()
     fitted = copy.deepcopy(fresh)

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Floats
-from ...optim.hyperparameters import OWN_EXPONENT, USUAL, WHITENING, Hyperparameters
+from ...optim.hyperparameters import FOR_HEADS, OWN_EXPONENT, USUAL, WHITENING, Hyperparameters
 from ...optim.scalarization import Scalarization
 from ...optim.weighting import Units, spreads
 from ...sets.dominance import nondominated
 from ...sets.normalization import Normalization
 from ...sets.population import Population
 from .. import targets
+from ..lexicographic import LexicographicState
 from ..payoff import PayoffTable
 from .dispatch import Dispatcher
 
@@ -25,6 +26,8 @@ _RETREAT, _TRIES = 1 / 4, 9
 _MARGIN = 0.05
 # Whitening takes about this many training steps to catch up, and as many rows not to overfit.
 _FOR_WHITENING = 1000
+# A head's run is this many times as long as the others, as it is to converge.
+_HEAD_RUNS = 6
 # All runs take about this share of the budget at most. Usually this many are at the centre.
 _BUDGET_SHARE, _CENTRAL_RUNS = 1 / 3, 3
 # An objective that has changed by less than this share of its value has stayed level.
@@ -46,6 +49,7 @@ class Findings(NamedTuple):
     spreads: Floats
     """The units of the constraints' elements."""
     found: Population
+    ends: LexicographicState
     complete: bool
     """Whether the budget allowed runs of their full length."""
 
@@ -71,10 +75,11 @@ class RangeTest:
     def is_affordable(self) -> bool:
         return self._steps() == _STEPS
 
-    def run(self) -> Findings:
+    def run(self, ends: LexicographicState) -> Findings:
         first = self._descend_each(self._with_exponent(USUAL.scaled(decay=self._may_overfit)))
         complete = self.is_affordable
         far = self._lengthen(first) if self._reference is None else None
+        ends = self._fit_heads(ends)
         hyperparameters, centre = self._fit_rate(first)
         # If a long run on one objective had the final learning rate, the central run goes on from
         # there: it has trained for more steps than the short runs at the centre.
@@ -90,7 +95,9 @@ class RangeTest:
         merit = targets.centre(normalization.ideal, normalization.width)
         start = self._start.rows(merit.best_of(self._start.values))
         start = start if self._may_overfit and self.dispatcher.tunable else start.emptied()
-        return Findings(normalization, hyperparameters, centre, start, units, self._seen, complete)
+        return Findings(
+            normalization, hyperparameters, centre, start, units, self._seen, ends, complete
+        )
 
     def _with_exponent(self, hyperparameters: Hyperparameters) -> Hyperparameters:
         """Whiten if there is room for that to pay, which no short run could show."""
@@ -137,6 +144,23 @@ class RangeTest:
                     break
         return end
 
+    def _fit_heads(self, ends: LexicographicState) -> LexicographicState:
+        """Train a new head before the backbone, which would else bend to suit a random one.
+
+        That is linear probing and then fine-tuning (Kumar et al., 2022).
+        """
+        normalization = self._normalization()
+        ends, _, due = ends.due(self.dispatcher.problem, self._seen, normalization.width)
+        for j in np.flatnonzero(due).tolist():
+            assert ends.unused is not None
+            merit = targets.all_but(j, normalization.ideal, normalization.width)
+            end = self._start.rows(self._start.values[:, j].argmin(keepdims=True))
+            steps = _HEAD_RUNS * self._steps()
+            self._start = self._start.merge(
+                self._train(merit, FOR_HEADS, steps, end, ends.unused[j])
+            )
+        return ends
+
     def _fit_rate(self, hyperparameters: Hyperparameters) -> tuple[Hyperparameters, Population]:
         """Lower the rate while that does better at the front's centre, where it must suit all.
 
@@ -168,14 +192,21 @@ class RangeTest:
         return scored
 
     def _train(
-        self, merit: Scalarization, hyperparameters: Hyperparameters, steps: int, among: Population
+        self,
+        merit: Scalarization,
+        hyperparameters: Hyperparameters,
+        steps: int,
+        among: Population,
+        moving: list[int] | None = None,
     ) -> Population:
         """Make one run, and return its finite scores.
 
         It ignores constraints, whose multipliers take longer to settle than it runs.
         """
         units = Units(self._sizes, np.ones(among.constraints.shape[1]))
-        run = self.dispatcher.plan(merit, hyperparameters, steps, units, None, among)
+        run = self.dispatcher.plan(merit, hyperparameters, steps, units, None, among)._replace(
+            moving=moving
+        )
         scored = self.dispatcher.train([run], None)[0].scored.finite()
         self._seen = Population.join([self._seen, scored])
         return scored

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...base.arrays import Floats
 from ...base.kinds import Kind
-from ...optim.hyperparameters import USUAL
+from ...optim.hyperparameters import FOR_HEADS
 from ...optim.origin import Origin, find_origins
 from ...optim.trainer import REFIT_SEED, Trainer
 from ...sets.member import Member
@@ -88,16 +88,17 @@ class StochasticSearch(Search):
         self._own, self._dispatcher = own, test.dispatcher
         due = not saved.complete and test.is_affordable
         if due or normalization is None or central is None:
-            findings = test.run()
+            findings = test.run(ends)
             found = [findings.found]
             if other and may_overfit and (test := range_test(other[0])).is_affordable:
-                found.append((second := test.run()).found)
+                found.append((second := test.run(ends)).found)
                 if second.beats(findings):
                     test.dispatcher.parents = test.dispatcher.parents.merge(own.parents)
                     own, findings, self._dispatcher = other[0], second, test.dispatcher
             if due or normalization is None:
                 normalization, self._complete = findings.normalization, findings.complete
                 self.tabulated = True
+            ends = findings.ends
             given = findings.centre, findings.start, findings.hyperparameters, findings.spreads
             central = CentralState.start(*given, self._dispatcher.place)
             self._own = own._replace(units=normalization.width)
@@ -151,10 +152,9 @@ class StochasticSearch(Search):
         return self._dispatcher.score(members, front, refit)
 
     def _refined(self, refinement: Refinement, context: Context) -> Population:
-        """A head alone may bear a far higher learning rate than one that suits the whole model."""
         start, merit, work, rate, tensors = refinement
         run = self._central.plan(merit, self._dispatcher.costs.steps_within(work), context)
-        base = USUAL.scaled(decay=0) if tensors else run.hyperparameters
+        base = FOR_HEADS if tensors else run.hyperparameters
         run = run._replace(start=start, hyperparameters=base.scaled(rate), moving=tensors)
         return self._dispatcher.train([run], context.front)[0].scored
 
