@@ -99,13 +99,14 @@ def test_an_interval_of_training_never_waits_for_the_device(accelerator, transfe
     def counted(*arguments):
         before = transfers.copy()
         steps = descend(*arguments)
-        intervals.append((len(steps), transfers - before))
+        intervals.append((steps, transfers - before))
         return steps
 
     monkeypatch.setattr(Trainer, "_steps", counted)
     rows = tuple(x.to(accelerator) for x in regression(400))
     objectives = Objectives(nn.Linear(3, 1).to(accelerator), with_limit)
     FPD_NMT(objectives, data=rows, batch_size=10, **LIMIT).run(max_evals=25)
-    assert sum(steps for steps, _ in intervals) > 60
-    # The one copy is the epoch's order of the rows.
-    assert all(moved == {"copies": 1} for _, moved in intervals)
+    assert sum(len(steps) for steps, _ in intervals) > 60
+    # The one copy for each epoch is its order of the rows.
+    for steps, moved in intervals:
+        assert moved == {"copies": len({step.place.epoch for step in steps})}

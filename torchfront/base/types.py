@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 from torch import Tensor
@@ -42,7 +42,7 @@ ProposerFunction: TypeAlias = Callable[..., Points | Sequence[Mapping[str, Tenso
 """From the front, the problem and a NumPy generator to points ``[N, n]`` or state dicts."""
 Proposers: TypeAlias = Literal["auto"] | Sequence[Literal["auto"] | ProposerFunction] | None
 
-OptimizerFunction: TypeAlias = Callable[[Any], Optimizer]
+OptimizerFunction: TypeAlias = Callable[..., Optimizer]
 """From the model, or from x, to an optimizer of its parameters."""
 
 SolverName: TypeAlias = Literal["qpth", "native"]

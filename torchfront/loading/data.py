@@ -242,6 +242,8 @@ class Data:
             return
         # The rows that fill no batch differ from epoch to epoch.
         count, size = self._rows // self.batch_size, self.batch_size
+        if first >= count:
+            return
         shuffle = place and torch.Generator().manual_seed(stream("order", place.epoch))
         order = torch.randperm(self._rows, generator=shuffle, device="cpu")
         order = order[: count * size].view(count, size)

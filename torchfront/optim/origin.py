@@ -36,7 +36,7 @@ def find_origins(problem: CountedProblem, member: Member, calibrates: bool) -> l
     """Measure on one batch. The first point is the member's own unless that is far out of scale.
 
     A head that was fitted on fixed features may be so large that training the features under it
-    overfits at once (Ash and Adams, 2020). There is then a second origin, with a smaller head.
+    overfits at once. There is then a second origin, with a smaller head.
     """
     function, calibration = problem.function, Calibration(problem, member.buffers)
     current = calibration.at(member.point, torch.ones_like(member.point))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -103,7 +104,7 @@ class ExactSearch(Search):
         given = solver.longest, ends, iteration.front.merge(*found), normalization
         self._ends = None
         if Kind.LEXICOGRAPHIC in self._kinds and problem.function.layout:
-            self._ends = LexicographicEnds(problem, self._refined, *given)
+            self._ends = LexicographicEnds(problem, partial(_refined, problem), *given)
         super().__init__(iteration, normalization, found, scheduler, self._ours())
         self.guidance = self._guide()
 
@@ -158,23 +159,6 @@ class ExactSearch(Search):
         if Kind.WEIGHTED_SUM in self._kinds and not problem.constraints:
             proposers.append(self._weighted_sum)
         return proposers if self._kinds else []
-
-    def _refined(self, refinement: Refinement, context: Context) -> Population:
-        """Descend in a box that leaves no room to the tensors that are to stay."""
-        problem, (start, merit, work, _, tensors) = self._problem, refinement
-        point = start.members[0].point
-        moving = torch.full_like(point, tensors is None, dtype=torch.bool)
-        for i in tensors or ():
-            problem.function.split(moving)[i].fill_(True)
-        box = Box(problem.box.lower.where(moving, point), problem.box.upper.where(moving, point))
-        subproblem, seed = (
-            Subproblems(point[None], start.values, merit),
-            context.rng.integers(2**31),
-        )
-        solved = solver_for(replace(problem, box=box)).solve(subproblem, work, None, int(seed))
-        # A bound on θ in that box is none in the whole one.
-        found = solved.found if solved else start.emptied()
-        return replace(found, theta=np.full(len(found), -np.inf))
 
     def _guide(self) -> Guidance:
         """Say which members take the paper's steps, and how far."""
@@ -236,3 +220,21 @@ def _within_reach(found: Population, front: Floats, normalization: Normalization
     """Drop the points that lie too far out to be of use, unless they replace a member."""
     near = (found.values <= normalization.reach).all(1)
     return found if near.all() else found.where(near | covers(found.values, some_of=front))
+
+
+def _refined(problem: CountedProblem, refinement: Refinement, context: Context) -> Population:
+    """Descend in a box that leaves no room to the tensors that are to stay."""
+    start, merit, work, _, tensors = refinement
+    point = start.members[0].point
+    moving = torch.full_like(point, tensors is None, dtype=torch.bool)
+    for i in tensors or ():
+        problem.function.split(moving)[i].fill_(True)
+    box = Box(problem.box.lower.where(moving, point), problem.box.upper.where(moving, point))
+    subproblem, seed = (
+        Subproblems(point[None], start.values, merit),
+        context.rng.integers(2**31),
+    )
+    solved = solver_for(replace(problem, box=box)).solve(subproblem, work, None, int(seed))
+    # A bound on θ in that box is none in the whole one.
+    found = solved.found if solved else start.emptied()
+    return replace(found, theta=np.full(len(found), -np.inf))

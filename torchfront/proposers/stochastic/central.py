@@ -177,7 +177,7 @@ class CentralRun(Proposer):
             if phi[-1] - min(phi) <= _OVERFITTED * (merit(retry.values)[0][0] - min(phi)):
                 return state
             # The best lies close to the start, where only shorter steps can find it.
-            self._dispatcher.parents = retry
+            self._dispatcher.parents = parents.without(scored).without(run.start).merge(retry)
             anew = state._replace(member=retry, hyperparameters=lower, retry=retry)
             return anew._replace(optimizer=FRESH, perturbation=_NEXT_AFTER_RETRY)
         if phi[-1] <= before:

@@ -26,7 +26,7 @@ _RETREAT, _TRIES = 1 / 4, 9
 _MARGIN = 0.05
 # Whitening takes about this many training steps to catch up, and as many rows not to overfit.
 _FOR_WHITENING = 1000
-# A head's run is this many times as long as the others, as it is to converge.
+# The heads get this many times the steps of another run, as they are to converge.
 _HEAD_RUNS = 6
 # All runs take about this share of the budget at most. Usually this many are at the centre.
 _BUDGET_SHARE, _CENTRAL_RUNS = 1 / 3, 3
@@ -155,7 +155,7 @@ class RangeTest:
             assert ends.unused is not None
             merit = targets.all_but(j, normalization.ideal, normalization.width)
             end = self._start.rows(self._start.values[:, j].argmin(keepdims=True))
-            steps = _HEAD_RUNS * self._steps()
+            steps = _HEAD_RUNS * self._steps() // due.sum()
             self._start = self._start.merge(
                 self._train(merit, FOR_HEADS, steps, end, ends.unused[j])
             )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,8 @@ from torch import Tensor
 from ...base.arrays import Floats
 from ...base.kinds import Kind
 from ...optim.hyperparameters import FOR_HEADS
-from ...optim.origin import Origin, find_origins
-from ...optim.trainer import REFIT_SEED, Trainer
+from ...optim.origin import Origin
+from ...optim.trainer import Trainer
 from ...sets.member import Member
 from ...sets.normalization import Normalization
 from ...sets.population import Population
@@ -25,6 +26,7 @@ from .central import CentralRun, CentralState
 from .dispatch import Dispatcher
 from .fine_tuning import FineTuning, FineTuningState
 from .range_test import RangeTest
+from .starts import Start, find_starts
 from .subspace import SubspaceDescent
 from .units import follow_noisy_front
 
@@ -61,6 +63,16 @@ class TrainingState(NamedTuple):
     gains: Floats
     """The hypervolume that each kind of work gained per training step, in the last step."""
 
+    @classmethod
+    def first(cls, start: Start) -> "TrainingState":
+        """Until gains have been measured, the central run gets all that the floors leave."""
+        gains = np.array([float(kind is Kind.CENTRAL_RUN) for kind in _SHARES])
+        return cls(*start.origin, start.parents, np.ones(start.parents.values.shape[1]), 0.0, gains)
+
+    @property
+    def start(self) -> Start:
+        return Start(Origin(self.origin, self.scales, self.heads), self.parents)
+
 
 class StochasticSearch(Search):
     def __init__(self, trainer: Trainer, iteration: Iteration, reserve: float = 0) -> None:
@@ -71,38 +83,35 @@ class StochasticSearch(Search):
         may_overfit = trainer.scorer is not problem and any(len(shape) > 1 for shape in shapes)
         self._account = Account(trainer.costs, problem.budget, reserve)
         own, central = saved.part(TrainingState), saved.part(CentralState)
-        own, *other = [own] if own else _first_states(trainer, iteration.front)
-        ends = saved.part(LexicographicState) or LexicographicState.of(own.parents)
+        starts = [own.start] if own else find_starts(trainer, iteration.front)
+        ends = saved.part(LexicographicState) or LexicographicState.of(starts[0].parents)
+        self._own = own or TrainingState.first(starts[0])
 
-        def range_test(state: TrainingState) -> RangeTest:
-            given = (
-                Origin(state.origin, state.scales, state.heads),
-                state.parents,
-                central and central.place,
-            )
-            dispatcher = Dispatcher(trainer, self._account, *given, iteration.rng)
+        def range_test(start: Start) -> RangeTest:
+            place = central and central.place
+            dispatcher = Dispatcher(trainer, self._account, *start, place, iteration.rng)
             return RangeTest(dispatcher, iteration.reference, may_overfit)
 
         normalization, self._complete, found = saved.normalization, saved.complete, []
-        test = range_test(own)
-        self._own, self._dispatcher = own, test.dispatcher
+        test = range_test(starts[0])
         due = not saved.complete and test.is_affordable
         if due or normalization is None or central is None:
             findings = test.run(ends)
             found = [findings.found]
-            if other and may_overfit and (test := range_test(other[0])).is_affordable:
-                found.append((second := test.run(ends)).found)
-                if second.beats(findings):
-                    test.dispatcher.parents = test.dispatcher.parents.merge(own.parents)
-                    own, findings, self._dispatcher = other[0], second, test.dispatcher
+            for start in starts[1:] if may_overfit else ():
+                if (other := range_test(start)).is_affordable:
+                    found.append((second := other.run(ends)).found)
+                    if second.beats(findings):
+                        other.dispatcher.parents = other.dispatcher.parents.merge(starts[0].parents)
+                        self._own, test, findings = TrainingState.first(start), other, second
             if due or normalization is None:
                 normalization, self._complete = findings.normalization, findings.complete
                 self.tabulated = True
-            ends = findings.ends
             given = findings.centre, findings.start, findings.hyperparameters, findings.spreads
-            central = CentralState.start(*given, self._dispatcher.place)
-            self._own = own._replace(units=normalization.width)
+            central, ends = CentralState.start(*given, test.dispatcher.place), findings.ends
+            self._own = self._own._replace(units=normalization.width)
 
+        self._dispatcher = test.dispatcher
         tunes = Kind.TUNING in settings.kinds
         self._central = CentralRun(self._dispatcher, central, tunes, may_overfit)
         fine_tuning = saved.part(FineTuningState)
@@ -113,14 +122,21 @@ class StochasticSearch(Search):
             self.score, cost, problem.box, lambda: self._dispatcher.parents
         )
         work, front = trainer.costs.of_run(_REFINEMENT_STEPS), iteration.front.merge(*found)
-        self._ends = LexicographicEnds(problem, self._refined, work, ends, front, normalization)
+        self._ends = LexicographicEnds(
+            problem,
+            partial(_refined, self._dispatcher, self._central),
+            work,
+            ends,
+            front,
+            normalization,
+        )
         ours = [self._ends, self._central, self._fine_tuning, descent, interpolation]
 
-        self._gains = dict(zip(_SHARES, own.gains.tolist(), strict=True))
+        self._gains = dict(zip(_SHARES, self._own.gains.tolist(), strict=True))
         shares = divide({x: _SHARES[x] for x in _SHARES if x in settings.kinds}, self._gains)
         most = max(_MOST_WORK, _MOST_EPOCHS * trainer.costs.epoch_steps)
         least = max(_LEAST_WORK, _FEWEST_INTERVALS * trainer.costs.interval)
-        scheduler = Scheduler(shares, own.work, least, most)
+        scheduler = Scheduler(shares, self._own.work, least, most)
         chosen = [proposer for proposer in ours if proposer.kinds[0] in settings.kinds]
         super().__init__(iteration, normalization, found, scheduler, chosen)
 
@@ -151,13 +167,6 @@ class StochasticSearch(Search):
     def score(self, members: list[Member], front: Population, refit: bool) -> Population:
         return self._dispatcher.score(members, front, refit)
 
-    def _refined(self, refinement: Refinement, context: Context) -> Population:
-        start, merit, work, rate, tensors = refinement
-        run = self._central.plan(merit, self._dispatcher.costs.steps_within(work), context)
-        base = FOR_HEADS if tensors else run.hyperparameters
-        run = run._replace(start=start, hyperparameters=base.scaled(rate), moving=tensors)
-        return self._dispatcher.train([run], context.front)[0].scored
-
     def _turn(self, proposer: Proposer, context: Context) -> Iterator[Population]:
         dispatcher, before, spent = self._dispatcher, context.candidates.values, self._account.work
         was = self._central.state.member.values
@@ -173,10 +182,8 @@ class StochasticSearch(Search):
         self.normalization, units = follow_noisy_front(self.normalization, front, parents, visited)
         self._own = self._own._replace(units=units)
         # What the central run gains, later runs carry to all of the front, even if it is dominated.
-        carried, volume = (
-            before + (self._central.state.member.values - was),
-            self.normalization.volume,
-        )
+        carried = before + (self._central.state.member.values - was)
+        volume = self.normalization.volume
         gain = max(volume(front), volume(carried), volume(before)) - volume(before)
         self._gains |= dict.fromkeys(proposer.kinds, gain / (self._account.work - spent))
 
@@ -195,29 +202,11 @@ class StochasticSearch(Search):
         return replace(self.normalization, scale=self._own.units)
 
 
-def _first_states(trainer: Trainer, front: Population) -> list[TrainingState]:
-    """Return one for each origin of the most central member, which calibration may replace."""
-    problem, places = trainer.problem, front.values.argsort(0).argsort(0)
-    centre = front.rows(places.max(1).argmin(keepdims=True))
-    (member,) = centre.members
-
-    def fitted(origin: Origin) -> Member | None:
-        if origin.point is member.point and not problem.function.written:
-            return None
-        # Trained members have buffers that fit the data, so what they are compared with must too.
-        return problem.refit(member._replace(point=origin.point), REFIT_SEED)
-
-    def calibrated() -> list[tuple[Origin, Member | None]]:
-        return [(x, fitted(x)) for x in find_origins(problem, member, calibrates=trainer.is_ours)]
-
-    # Until gains have been measured, the central run gets all that the floors leave.
-    gains = np.array([float(kind is Kind.CENTRAL_RUN) for kind in _SHARES])
-    states: list[TrainingState] = []
-    for origin, moved in problem.ranks.lead(calibrated, member.point.device):
-        start = moved and trainer.scorer.score([moved], counted=False).front()
-        if states and not start:
-            break
-        parents = front.without(centre).merge(start) if start else front
-        own = start if states and start else parents
-        states.append(TrainingState(*origin, own, np.ones(len(problem.names)), 0.0, gains))
-    return states
+def _refined(
+    dispatcher: Dispatcher, central: CentralRun, refinement: Refinement, context: Context
+) -> Population:
+    start, merit, work, rate, tensors = refinement
+    run = central.plan(merit, dispatcher.costs.steps_within(work), context)
+    base = FOR_HEADS if tensors else run.hyperparameters
+    run = run._replace(start=start, hyperparameters=base.scaled(rate), moving=tensors)
+    return dispatcher.train([run], context.front)[0].scored
