@@ -176,3 +176,15 @@ def test_only_values_that_span_decades_get_a_log_axis():
     assert scales(line + 1, decades) == ("linear", "log")
     assert scales(np.r_[0, decades[:0:-1]], decades) == ("symlog", "log")
     assert scales(line, decades, line) == scales(line, decades, line, line) == ("linear", "linear")
+
+
+def test_errors_and_labels_follow_their_members():
+    given = torch.zeros(3, 1), torch.eye(3)[:, :2], ["a", "b"]
+    errors = {"a": torch.arange(3.0), "b": torch.ones(3)}
+    some = Front(*given, errors=errors, labels=["x", "y", "z"])[[2, 0]]
+    assert (some.errors["a"].tolist(), some.labels) == ([2, 0], ("z", "x"))
+    assert Front(*given)[0].errors is Front(*given)[0].labels is None
+    with pytest.raises(ValueError, match=r"errors needs .* each of \['a', 'b'\]"):
+        Front(*given, errors={"a": errors["a"]})
+    with pytest.raises(ValueError, match="each of the 3 members"):
+        Front(*given, labels=["x"])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .base.arrays import Floats, to_host
-from .base.constraints import labels
+from .base.constraints import labels as element_labels
 from .base.storage import decoding, read, require_format, write
 from .base.trees import map_tensors
 from .base.types import Batches, Names, PathLike, PerObjective
@@ -42,6 +42,8 @@ class Front:
         maximize: The objectives and metrics that are better when higher.
         constraints: Each constraint's values ``[N, ...]``, by name.
         metrics: Each metric's values ``[N]``, by name.
+        errors: The standard errors ``[N]`` of each objective and metric, by name; or None.
+        labels: A text for each member; or None.
     """
 
     def __init__(
@@ -53,6 +55,8 @@ class Front:
         maximize: Names | None = None,
         constraints: Mapping[str, Tensor] | None = None,
         metrics: Mapping[str, Tensor] | None = None,
+        errors: Mapping[str, Tensor] | None = None,
+        labels: Sequence[str] | None = None,
         _layout: Layout | None = None,
         _buffers: Sequence[Buffers] | None = None,
         _loss_weights: Floats | None = None,
@@ -72,6 +76,13 @@ class Front:
         self.constraints = dict(constraints or {})
         if wrong := [x for x, rows in self.constraints.items() if rows.shape[:1] != (len(points),)]:
             raise ValueError(f"the constraints {wrong} need one row for each of the members")
+        self.errors = None if errors is None else dict(errors)
+        shapes = {name: x.shape for name, x in (self.errors or {}).items()}
+        if errors is not None and shapes != dict.fromkeys(known, (len(self),)):
+            raise ValueError(f"errors needs one value a member for each of {list(known)}")
+        self.labels = None if labels is None else tuple(map(str, labels))
+        if self.labels is not None and (isinstance(labels, str) or len(self.labels) != len(self)):
+            raise ValueError(f"labels needs one text for each of the {len(self)} members")
         self._layout, self._loss_weights = _layout, _loss_weights
         self._buffers = [{}] * len(points) if _buffers is None else list(_buffers)
 
@@ -99,6 +110,8 @@ class Front:
             maximize=self.maximize,
             constraints={name: values[rows] for name, values in self.constraints.items()},
             metrics={name: values[rows] for name, values in self.metrics.items()},
+            errors=self.errors and {name: x[rows] for name, x in self.errors.items()},
+            labels=self.labels and [self.labels[i] for i in rows],
             _layout=self._layout,
             _buffers=[self._buffers[i] for i in rows],
             _loss_weights=self._loss_weights,
@@ -324,7 +337,7 @@ class Front:
     def _columns(self, most: float, points: bool = False) -> tuple[Floats, list[str]]:
         """Return a table and its header, with the constraints of at ``most`` so many elements."""
         shown = {name: x for name, x in self.constraints.items() if x[0].numel() <= most}
-        elements = (y for name, x in shown.items() for y in labels(name, x.shape[1:]))
+        elements = (y for name, x in shown.items() for y in element_labels(name, x.shape[1:]))
         header = [*self._scalars, *elements]
         parts = [x.reshape(len(self), -1) for x in shown.values()]
         if points:
