@@ -1,83 +1,197 @@
-"""The interactive page, in headless Chromium."""
+"""The interactive page, in a headless browser."""
 
-import os
-import shutil
 import sys
+from itertools import combinations, pairwise
 
+import numpy as np
 import pytest
 import torch
-from selenium import webdriver
-from selenium.webdriver.common.by import By
-from selenium.webdriver.support.ui import Select, WebDriverWait
+from selenium.webdriver.common.keys import Keys
 
+from tests.results.browser import DOTS, Page, start_browser
 from torchfront import Front
 
-NAME = '</script><b>$a$</b> &amp; %{x} <img src="x">'
-FLAGS = (
-    *("--headless", "--disable-quic", "--no-first-run", "--disable-background-networking"),
-    *("--disable-component-update", "--disable-sync", "--window-size=1100,1300"),
-    *("--use-angle=swiftshader", "--enable-unsafe-swiftshader"),  # Parallel coordinates use WebGL.
-)
+NAME = '</script><b>$a$</b> &amp; %{x} <img src="x"> /* insert front */'
 
 
 @pytest.fixture(scope="module")
-def browser():
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not (program and (driver := shutil.which("chromedriver"))):
-        pytest.skip("chromium and chromedriver are not on the PATH")
-    options = webdriver.ChromeOptions()
-    options.binary_location = program
-    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
-    as_root = hasattr(os, "geteuid") and os.geteuid() == 0
-    for flag in (*FLAGS, *["--no-sandbox"] * as_root):
-        options.add_argument(flag)
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as opened:
-        yield opened
+def shared_page(tmp_path_factory):
+    """All tests use one file, since a browser loads Plotly much faster from one that it knows."""
+    with start_browser() as browser:
+        yield Page(browser, tmp_path_factory.mktemp("page") / "front.html")
 
 
-def front_of(m):
-    t = torch.linspace(0, 1, 11, dtype=torch.float64)
+@pytest.fixture
+def page(shared_page):
+    shared_page.errors.clear()
+    yield shared_page
+    assert shared_page.errors == []
+
+
+def front_of(m, size=11, **options):
+    t = torch.linspace(0, 1, size, dtype=torch.float64)
     values = torch.stack([t**2, (1 - t) ** 2, 1 + t, 2 - t][:m], dim=1)
     extras = {"metrics": {"accuracy": 90 - 10 * t}, "constraints": {"stress": t[:, None] + t}}
-    return Front(t[:, None], values, [NAME, "b", "c", "d"][:m], **extras)
+    return Front(t[:, None], values, [NAME, "b", "c", "d"][:m], **extras | options)
 
 
-def show(browser, front, folder):
-    front.plot(folder / "front.html")
-    browser.get((folder / "front.html").as_uri())
-    return browser.find_elements(By.CSS_SELECTOR, "#scatter .trace:first-child .point")
+def line_of(a, b, **options):
+    values = torch.tensor(np.column_stack([a, b]))
+    return Front(values, values, ["a", "b"], **options)
 
 
-def texts(browser, selector):
-    found = WebDriverWait(browser, 10).until(
-        lambda _: browser.find_elements(By.CSS_SELECTOR, selector)
-    )
-    return [element.get_attribute("textContent") for element in found]
-
-
-def test_hovering_reads_a_member_and_the_axes_can_be_switched(browser, tmp_path):
-    points = show(browser, front_of(2), tmp_path)
-    webdriver.ActionChains(browser, duration=0).move_to_element(points[5]).perform()
-    assert texts(browser, ".hovertext .line") == [
+def test_hovering_reads_a_member_and_the_axes_can_be_switched(page):
+    page.show(front_of(2))
+    assert page.hover(page.centres()[5]) == [
         "member 5 (knee)",
         *(f"{NAME}: 0.25", "b: 0.25", "accuracy: 85", "least stress: 0.5", "largest stress: 1.5"),
     ]
-    assert texts(browser, ".xtitle") == [NAME]
-    Select(browser.find_element(By.ID, "y")).select_by_visible_text("accuracy")
-    assert texts(browser, ".ytitle") == ["accuracy"]
-    assert "85" in texts(browser, ".ytick") or "86" in texts(browser, ".ytick")
-    assert browser.execute_script("return performance.getEntriesByType('resource')") == []
-    assert browser.get_log("browser") == []
+    assert page.texts(".xtitle") == page.texts("th:nth-child(2)") == [NAME]
+    assert NAME in page.texts("#about")[0]
+    page.choose("y", "accuracy")
+    assert page.texts(".ytitle") == ["accuracy"]
+    assert {"85", "86"} & set(page.texts(".ytick"))
+    assert page.browser.execute_script("return performance.getEntriesByType('resource')") == []
+    assert page.texts("img") == []
 
 
-def test_four_objectives_get_parallel_coordinates_that_can_be_brushed(browser, tmp_path):
-    show(browser, front_of(4), tmp_path)
-    assert texts(browser, "#parallel .axis-title")[:5] == [NAME, "b", "c", "d", "accuracy"]
-    axis = browser.find_elements(By.CSS_SELECTOR, "#parallel .axis-brush .background")[2]
-    reach = round(0.24 * axis.rect["height"])
-    drag = webdriver.ActionChains(browser, duration=50).move_to_element_with_offset(axis, 0, reach)
-    drag.click_and_hold().move_by_offset(0, -reach).move_by_offset(0, -reach).release().perform()
-    WebDriverWait(browser, 10).until(lambda _: texts(browser, "#count")[0].startswith("5 of 11"))
+def test_hovering_on_a_dots_centre_names_it_among_dots_that_overlap(page):
+    a = np.array([0, 0.5, 0.502, 0.504, 0.506, 0.8, 0.8, 1])
+    page.show(line_of(a, 1 - a))
+    centres = page.centres()
+    assert all(2 < right[0] - left[0] < 3 for left, right in pairwise(centres[1:5]))
+    for i in range(1, 5):
+        assert page.hover(centres[i])[0].split()[1] == str(i)
+    assert page.hover(centres[5])[-1] == "and 1 more at this spot"
+
+
+def test_typed_limits_choose_the_members_of_a_table_that_sorts(page):
+    accuracy = torch.tensor([0.9, 0.923, 0.95, torch.nan, 0.93])
+    page.show(line_of(range(5), [9.0, 4, 2, 1, 0], metrics={"hits": accuracy}))
+    assert (page.count, page.listed) == ("5 members", [0, 1, 2, 3, 4])
+    for order in ([0, 1, 4, 2, 3], [2, 4, 1, 0, 3]):
+        page.find("th:nth-child(4) button").click()
+        assert page.listed == order
+    page.type("hits, at least", "0.923")  # In float32 the value is a little less than that.
+    assert (page.count, page.listed) == ("3 of 5 members", [2, 4, 1])
+    page.type("a, at most", "2")
+    assert (page.listed, len(page.centres())) == ([2, 1], 2)
+    assert page.texts("tbody tr:last-child td") == ["1", "4", "0.923"]
+    page.type("a, at most", "2,")
+    assert (page.count, page.listed) == ("The limit “2,” is not a number", [])
+    page.find("#clear").click()
+    page.choose("y", "hits")
+    assert page.count == "5 members; 1 not drawn, for a value that is not finite"
+
+
+def test_clicking_a_dot_or_a_row_keeps_the_member(page):
+    page.show(front_of(2))
+    page.hover(dot := page.centres()[2])
+    page.point(dot, press=True)
+    page.wait(lambda: page.texts("#kept strong") == ["member 2"])
+    page.find("tbody tr:nth-child(8) td").click()
+    page.type("b, at most", "0.3")
+    assert page.texts("#kept strong") == ["member 7", "member 2, outside the limits"]
+    assert page.texts("tr.kept th") == ["7"]
+    page.find("#member-7").send_keys(Keys.ENTER)
+    assert page.texts("#kept strong") == ["member 2, outside the limits"]
+    page.find("#kept button").click()
+    assert page.texts("#kept li") == []
+
+
+def test_box_select_agrees_with_the_count(page):
+    page.show(line_of(np.arange(1.0, 11), np.arange(10.0, 0, -1)))
+    page.find("#x-log").click()
+    page.tool("Box Select")
+    dots = np.array(page.centres())
+    page.drag(dots[6] + 8, dots[3] - 8)
+    page.wait(lambda: page.count == "4 of 10 members")
+    assert (page.listed, len(page.centres())) == ([3, 4, 5, 6], 4)
+    # The tool stays in hand, and the axes have followed.
+    dots = np.array(page.centres())
+    page.drag(dots[1] - 8, dots[2] + 8)
+    page.wait(lambda: page.listed == [4, 5])
+
+
+def test_brushing_two_axes_lists_the_members_and_keeps_the_zoom(page):
+    page.show(front_of(4))
+    names = [x.removesuffix(", lower is better") for x in page.texts("#parallel .annotation")]
+    assert names[:5] == [NAME, "b", "c", "d", "accuracy"]
+    dots, whole = page.centres(), page.ranges
+    page.drag(dots[2], dots[8])
+    zoom = page.wait(lambda: page.ranges != whole and page.ranges)
+    page.brush(2, 0.27, 0.73)
+    assert (page.count, page.listed) == ("5 of 11 members", [3, 4, 5, 6, 7])
+    page.brush(3, 0.02, 0.6)
+    assert (page.count, page.listed) == ("3 of 11 members", [5, 6, 7])
+    page.choose("colour", "accuracy")
+    assert page.ranges == zoom
+    page.tool("Autoscale")
+    page.wait(lambda: page.ranges[0] == pytest.approx([0.25, 0.49], abs=0.02))
+
+
+def test_the_page_survives_resizing_down_to_a_phone(page):
+    tasks = {f"accuracy on the rotated digits of task {k}": torch.rand(11) for k in range(5)}
+    page.show(front_of(4, metrics=tasks))
+    page.brush(2, 0.27, 0.73)
+    page.choose("x", "c")
+    for width in (900, 390):
+        page.resize(width)
+        page.wait(
+            lambda width=width: all(
+                0.8 * width < x["width"] < width for x in page.boxes(".main-svg")
+            )
+        )
+        plot = page.boxes("#scatter .nsewdrag")[0]
+        assert plot["height"] > 300
+        assert len(dots := page.centres()) == 5
+        assert all(plot["left"] < x < plot["right"] for x, _ in dots)
+        assert all(plot["top"] < y < plot["bottom"] for _, y in dots)
+    names = page.boxes("#parallel .annotation-text")
+    assert len(names) == 11
+    assert all(a["bottom"] <= b["top"] for a, b in combinations(names, 2))
+    assert page.each("html", "x.scrollWidth <= x.clientWidth") == [True]
+
+
+def test_back_restores_the_choices_but_not_those_of_another_front(page):
+    page.show(front_of(2))
+    page.choose("x", "accuracy")
+    page.type("b, at most", "1e-1")
+    page.browser.get("about:blank")
+    page.browser.back()
+    page.wait(lambda: page.texts(".xtitle") == page.texts("#x :checked") == ["accuracy"])
+    assert page.listed == [7, 8, 9, 10]
+    line_of([0.0, 1], [1.0, 0]).plot(page.path)
+    page.browser.refresh()
+    assert page.texts(".xtitle") == page.texts("#x :checked") == ["a"]
+    assert page.count == "2 members"
+
+
+def test_an_outlier_gives_way_to_a_log_scale_or_to_a_limit(page):
+    def share():
+        """Of the axis, that which the last nine dots take."""
+        width = np.ptp([x for x, _ in page.centres()[-9:]])
+        return width / page.boxes("#scatter .nsewdrag")[0]["width"]
+
+    page.show(line_of(np.r_[100, np.linspace(5, 1, 9)], np.arange(10.0)))
+    assert share() < 0.1
+    page.find("#x-log").click()
+    assert share() > 0.3
+    assert page.find('[aria-label="a, log scale"]').is_selected()
+    assert not page.find("#y-log").is_enabled()  # It would hide the member at 0.
+    page.find("#x-log").click()
+    page.type("a, at most", "9")
+    assert share() > 0.8
+    page.find("#follow").click()
+    assert share() < 0.1
+
+
+def test_a_large_front_has_all_its_dots_and_says_that_its_table_is_cut(page):
+    a = 1000 + np.linspace(0, 0.1, 501)
+    page.show(line_of(a, -a))
+    assert (len(page.texts(DOTS)), len(page.listed)) == (501, 500)
+    assert "first 500 of 501" in page.texts("#more")[0]
+    assert page.texts("tbody td:nth-child(2)")[:2] == ["1000", "1000.0002"]
 
 
 def test_without_plotly_the_error_names_the_extra(tmp_path, monkeypatch):

@@ -1,7 +1,9 @@
-"""A front as one interactive HTML file, which needs no network."""
+"""A front as one interactive HTML file, which needs no network. Its parts are in ``web/``."""
 
+import hashlib
 import json
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from importlib import resources
 
 import numpy as np
@@ -20,29 +22,71 @@ def write_page(
     shown: Sequence[int],
     marked: dict[str, int],
     fell_together: bool,
+    *,
+    signs: Mapping[str, float] | None = None,
+    errors: Mapping[str, Floats] | None = None,
+    labels: Sequence[str] | None = None,
+    rows: str | None = None,
+    has_weights: bool = True,
 ) -> None:
-    """The ``objectives`` are the first columns, and the page opens on those ``shown``."""
+    """Write the page of a table of ``cells [N, columns]``.
+
+    Args:
+        objectives: How many of the first columns are objectives.
+        shown: The columns on which the page opens.
+        marked: The members to point out, by the word for each.
+        signs: By column, 1 if lower is better and -1 if higher is. A constraint has neither.
+        errors: By column, the standard errors ``[N]``.
+        rows: What the values were measured on, such as "the validation rows".
+        has_weights: Whether the members are a module's weights, rather than points x.
+    """
     try:
         from plotly.offline import get_plotlyjs
     except ImportError as error:
         raise ImportError('an HTML page needs Plotly: pip install "torchfront[html]"') from error
-    finite, log = np.isfinite(cells), np.zeros(len(header), dtype=bool)
-    log[:objectives] = spans_decades(
-        cells[finite[:, :objectives].all(1), :objectives], fell_together
-    )
-    log &= (cells > 0).all(0)
-    columns = zip(
-        header, np.where(finite, cells, np.array(None)).T.tolist(), log.tolist(), strict=True
-    )
+    losses = cells[:, :objectives]
+    log = spans_decades(losses[np.isfinite(losses).all(1)], fell_together).tolist()
+    columns = [
+        {
+            "name": name,
+            "values": _numbers(cells[:, j]),
+            "errors": _numbers(errors[name]) if errors and name in errors else None,
+            "better": {1: "lower", -1: "higher", 0: None}[int((signs or {}).get(name, 0))],
+            "spansDecades": j < objectives and log[j],
+        }
+        for j, name in enumerate(header)
+    ]
     content = {
-        "columns": [{"name": name, "values": x, "log": flag} for name, x, flag in columns],
+        "columns": columns,
+        "objectives": objectives,
         "shown": list(shown),
         "marked": marked,
-        "parallel": objectives > 3 or len(shown) > 3,
+        "labels": labels,
+        "rows": rows,
+        "hasWeights": has_weights,
     }
-    template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
-    head, middle, tail = template.split("/* inserted */")
+    # By this the page knows whether the choices that the browser remembers are of this front.
+    content["digest"] = hashlib.sha256(json.dumps(content).encode()).hexdigest()
     # No name may end the script that holds it.
-    data = json.dumps(content).replace("<", "\\u003c")
+    given = {"front": json.dumps(content).replace("<", "\\u003c"), "plotly": get_plotlyjs()}
+    page = re.sub(
+        r"/\* insert (\S+) \*/", lambda x: given.get(x[1]) or _part(x[1]), _part("page.html")
+    )
     with replacing(path) as file:
-        file.write("".join([head, get_plotlyjs(), middle, data, tail]).encode())
+        file.write(page.encode())
+
+
+def _part(name: str) -> str:
+    return resources.files(__package__).joinpath("web", name).read_text("utf-8")
+
+
+def _numbers(values: Floats) -> list[float | None]:
+    """Return the values for JSON, which has no NaN or infinity.
+
+    Values of float32 get their shortest decimals. An accuracy of 0.923 would otherwise be
+    0.92299998, and miss a typed limit of 0.923.
+    """
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    exact = single if np.array_equal(single, values, equal_nan=True) else values
+    return [float(str(x)) if np.isfinite(x) else None for x in exact]
