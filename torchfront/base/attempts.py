@@ -9,6 +9,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
 
+from .signals import signals_kept
+
 T = TypeVar("T")
 
 
@@ -16,14 +18,15 @@ def attempt(call: Callable[[], T]) -> T | Exception:
     """Return the result of ``call``, or the exception that it ends in.
 
     If the user's code raises one on purpose, but not when the call is repeated, the cause lies
-    elsewhere, as that of a timeout does. Such an exception is raised.
+    elsewhere, as that of a timeout does. Such an exception is raised, and so is a signal handler's.
     """
-    try:
-        return call()
-    except Exception as error:
-        if raising_package(error) not in (None, "torch", "torchfront") and _passes(call):
-            raise
-        return error.with_traceback(None)  # A traceback would keep the activations alive.
+    with signals_kept():
+        try:
+            return call()
+        except Exception as error:
+            if raising_package(error) not in (None, "torch", "torchfront") and _passes(call):
+                raise
+            return error.with_traceback(None)  # A traceback would keep the activations alive.
 
 
 def attempt_or(call: Callable[[], T], otherwise: Callable[[], T]) -> T:
@@ -36,7 +39,7 @@ def runs(call: Callable[[], object]) -> bool:
     return not isinstance(attempt(call), Exception)
 
 
-def describe(error: Exception) -> str:
+def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 

@@ -1,73 +1,149 @@
-"""Holding signals back from code that cannot take an exception at any moment.
+"""When signal handlers run, and what becomes of their exceptions.
 
-qpth would swallow it, and vmap would be left half entered.
+Python raises a handler's exception at whatever line is running. Some code cannot take that: qpth
+would swallow it, vmap would be left half entered, and a package half imported. Other code turns it
+into an error of its own, as ``torch.save`` does. So a signal may have to wait, and its exception is
+remembered until it has left our code.
 """
 
 import signal
+import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from types import FrameType
 from typing import Any
 
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGALRM", "SIGUSR1", "SIGUSR2", "SIGBREAK")
 _SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
+_ALARM = getattr(signal, "SIGALRM", None)
+
+Handler = Callable[[int, FrameType | None], Any]
 
 
 class _Relay:
-    """A handler that passes signals on to the user's handlers, at once or after a wait."""
+    """Passes signals on to the user's handlers, at once or after a wait."""
 
     def __init__(self) -> None:
-        self.handlers: dict[int, Any] = {}
+        self.caller: FrameType | None = None
+        """The frame that entered the outermost block; None outside of one."""
         self.holding = False
-        self._waiting: list[tuple[int, FrameType | None]] = []
+        self.waiting: list[tuple[Handler, int, FrameType | None]] = []
+        self.raised: tuple[int, BaseException] | None = None
+        """The last signal whose handler raised, and its exception."""
 
-    def __call__(self, number: int, frame: FrameType | None) -> None:
-        # The same signal again gets through, so that objectives that hang can be stopped.
-        again = any(number == earlier for earlier, _ in self._waiting)
-        self._waiting.append((number, frame))
-        if again or not self.holding:
+    def __call__(self, handler: Handler, number: int, frame: FrameType | None) -> None:
+        # The same signal again gets through, so that code that hangs can be stopped.
+        again = any(number == earlier for _, earlier, _ in self.waiting)
+        self.waiting.append((handler, number, frame))
+        if again or self.may_interrupt(frame):
             self.deliver()
 
+    def may_interrupt(self, frame: FrameType | None) -> bool:
+        """Not in an import, nor while a ``with`` statement sets something up or puts it back."""
+        while self.caller and frame and frame is not self.caller:
+            code = frame.f_code
+            if code.co_name in ("__enter__", "__exit__") or "importlib._boot" in code.co_filename:
+                return False
+            frame = frame.f_back
+        return not self.holding
+
     def deliver(self) -> None:
-        waiting, self._waiting = self._waiting, []
-        for number, frame in waiting:
-            self.handlers[number](number, frame)
+        waiting, self.waiting = self.waiting, []
+        for handler, number, frame in waiting:
+            try:
+                handler(number, frame)
+            except BaseException as error:
+                self.raised = (number, error) if self.caller else None
+                raise
 
 
-_active = threading.local()
+_relay = _Relay()
 
 
 @contextmanager
-def relaying() -> Iterator[_Relay]:
-    """Put a relay before the handlers. That takes a while, so a step does it once."""
-    relay = getattr(_active, "relay", None)
-    if relay is not None or threading.current_thread() is not threading.main_thread():
-        yield relay or _Relay()  # Handlers run in the main thread only.
+def relaying() -> Iterator[None]:
+    """Put the relay before the handlers. That takes a while, so a step does it once."""
+    if not _in_main_thread():
+        yield
         return
-    relay = _Relay()
-    relay.handlers = {n: handler for n in _SIGNALS if callable(handler := signal.getsignal(n))}
+    outer, replaced = _relay.caller, {}
     try:
-        _active.relay = relay
-        for number in relay.handlers:
-            signal.signal(number, relay)
-        yield relay
+        _relay.caller = outer or _caller()
+        for number in _SIGNALS:
+            handler = signal.getsignal(number)
+            if callable(handler) and getattr(handler, "func", None) is not _relay:
+                replaced[number] = handler, (relayed := partial(_relay, handler))
+                signal.signal(number, relayed)
+        deliver_waiting()
+        yield
     finally:
-        _active.relay = None
-        for number, handler in relay.handlers.items():
-            if signal.getsignal(number) is relay:
+        if outer is None:
+            _relay.caller = _relay.raised = None
+        for number, (handler, relayed) in replaced.items():
+            if signal.getsignal(number) is relayed:
                 signal.signal(number, handler)
+        deliver_waiting()
+
+
+@contextmanager
+def signals_kept() -> Iterator[None]:
+    """End the block with any exception of a handler's, even if it was caught or replaced there."""
+    if not _in_main_thread():
+        yield
+        return
+    with nullcontext() if _relay.caller else relaying():
+        before = _relay.raised
+        try:
+            yield
+        finally:
+            if _relay.raised and _relay.raised is not before and _is_lost(*_relay.raised):
+                raise _relay.raised[1]
+            deliver_waiting()
 
 
 @contextmanager
 def signals_held() -> Iterator[None]:
     """Run the handlers of any signals that arrive in this block at its end."""
-    with relaying() as relay:
-        nested = relay.holding
+    if not _in_main_thread():
+        yield
+        return
+    with signals_kept():
+        nested = _relay.holding
         try:
-            relay.holding = True
+            _relay.holding = True
             yield
         finally:
-            relay.holding = nested
-            if not nested:
-                relay.deliver()
+            _relay.holding = nested
+
+
+def deliver_waiting() -> None:
+    """Run the handlers of the signals that had to wait, unless they still have to."""
+    if _relay.waiting and _in_main_thread() and _relay.may_interrupt(_caller()):
+        _relay.deliver()
+
+
+def _is_lost(number: int, error: BaseException) -> bool:
+    if error is sys.exception():  # It is still on its way out.
+        return False
+    # An alarm may be a timeout that the user's code sets, and catches on purpose.
+    catcher = error.__traceback__ and error.__traceback__.tb_frame
+    return number != _ALARM or not catcher or _module(catcher).startswith("torchfront.")
+
+
+def _caller() -> FrameType | None:
+    """Return the innermost frame outside of this module and its ``with`` statements."""
+    frame: FrameType | None = sys._getframe()
+    while frame and _module(frame) in (__name__, "contextlib"):
+        frame = frame.f_back
+    return frame
+
+
+def _module(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__"))
+
+
+def _in_main_thread() -> bool:
+    """Handlers run there alone."""
+    return threading.current_thread() is threading.main_thread()

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..base.arrays import Indices, as_index
 from ..base.precision import users_autocast
 from ..base.randomness import Noise
+from ..base.signals import deliver_waiting
 from ..base.trees import map_plain
 from ..loading.batch import Batch
 from ..objectives import (
@@ -281,6 +282,7 @@ class Function:
             if batch.content
             else ((), {})
         )
+        deliver_waiting()
         self._rewind()
         self.before_call()
         if self._swap and self.layout:
