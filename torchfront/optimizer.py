@@ -1,11 +1,13 @@
 """FPD and FPD_NMT: the stateful optimizers."""
 
+import copy
 import os
 import time
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, Self, TypeAlias
+from typing import Any, NoReturn, Self, TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -13,8 +15,8 @@ from torch import Tensor, nn
 from .base.precision import without_autocast
 from .base.ranks import Ranks
 from .base.settings import Settings, require_number
-from .base.signals import relaying
-from .base.storage import read, write
+from .base.signals import relaying, signals_held, signals_kept
+from .base.storage import read
 from .base.types import (
     Batches,
     Bounds,
@@ -42,6 +44,7 @@ from .objectives import per_objective
 from .report import StepReport, StopReason
 from .run.audit import Audit
 from .run.checkpoint import encode
+from .run.checkpoint_files import CheckpointFiles
 from .run.export import as_front
 from .run.limits import Limits
 from .run.progress import Progress
@@ -69,6 +72,7 @@ class FPD:
 
     _memory = 0
 
+    @signals_kept()
     @without_autocast()
     def __init__(
         self,
@@ -128,11 +132,12 @@ class FPD:
         )
         self._users = UsersStates(settings.proposers)
         self._ranks = ranks = Ranks(distributed)
-        self._sources = Sources(data, validation, resample, settings, ranks)
         self._outputs = outputs = Outputs(maximize, constraints, constraint_tolerance, metrics)
-        self._parts, self._state = assemble(
-            objectives, x0, init, bounds, outputs, self._sources, settings, ranks
-        )
+        with ranks.together():
+            self._sources = Sources(data, validation, resample, settings, ranks)
+            self._parts, self._state = assemble(
+                objectives, x0, init, bounds, outputs, self._sources, settings, ranks
+            )
         # A call of qpth takes longer than a cheap function does, but not longer than a model.
         if solver is None and (
             self._parts.problem.function.layout or self._parts.problem.choice.work > VMAP_WORK
@@ -148,7 +153,7 @@ class FPD:
         self._watching_overfit = validated and not early_stopping and ranks.rank == 0
         self._unwarned_start = self._state.record if ranks.rank == 0 else None
         self._stop_reason: StopReason | None = None
-        self._log = None
+        self._files, self._log = CheckpointFiles(), None
         if log_dir is not None and ranks.rank == 0:
             self._log = TensorBoardLog(
                 log_dir, outputs, {"method": type(self).__name__, **settings.describe()}
@@ -204,7 +209,8 @@ class FPD:
     def step(self) -> StepReport:
         """Make one iteration. If it raises, the optimizer is as it was before the call."""
         self._parts.problem.budget.renew(self._state.evaluations)
-        return self._advance(after_user=True)
+        with relaying(), self._ranks.together():
+            return self._advance(after_user=True)
 
     def run(
         self,
@@ -244,11 +250,10 @@ class FPD:
         require_number("checkpoint_seconds", checkpoint_seconds, "of at least 0", lambda x: x >= 0)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the step report, got {callback!r}")
-        saved_at = self._checkpoint(checkpoint)
-        limits.renew(self._state)
-        self._stop_reason, reason = None, limits.reached(self._state)
-        after_user, called_back = True, self._ranks.any(callback is not None)
-        try:
+        with relaying(), self._running(checkpoint):
+            limits.renew(self._state)
+            saved_at, reason = time.monotonic(), limits.reached(self._state)
+            after_user, called_back = True, self._ranks.any(callback is not None)
             with Progress(limits, progress if self._ranks.rank == 0 else False) as bar:
                 while reason is None:
                     limits.renew(self._state)
@@ -257,23 +262,24 @@ class FPD:
                     if checkpoint and self._ranks.any(
                         time.monotonic() - saved_at >= checkpoint_seconds
                     ):
-                        saved_at = self._checkpoint(checkpoint)
+                        self._checkpoint(checkpoint)
+                        saved_at = time.monotonic()
                     reason = self._verdict(report, callback, limits)
+            self._stop_reason = reason
             with without_autocast():
                 self._keep_true(thorough=True, after_user=after_user)
-        finally:
-            self._stop_reason = reason or StopReason.INTERRUPTED
-            self._finish(checkpoint)
         front = self.front
         if not limits.was_trial(self._state, reason):
             self._warn_if_unmoved(reason)
         return front
 
+    @signals_kept()
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of all that the next step depends on, as tensors and plain values."""
-        return encode(
-            self._state, self._parts.problem.function, self._settings, self._users.encode()
-        )
+        function = self._parts.problem.function
+        content = encode(self._state, function, self._settings, self._users.encode())
+        self._files.claim_state(content)
+        return content
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Continue from ``state_dict``. One that does not fit is refused and changes nothing."""
@@ -282,14 +288,17 @@ class FPD:
     def save(self, path: PathLike) -> None:
         """Write a checkpoint atomically. In a distributed run only rank 0 writes."""
         if self._ranks.rank == 0:
-            write(self.state_dict(), path)
+            self._files.write(self.state_dict(), path)
 
     def load(self, path: PathLike) -> None:
         """Continue from a checkpoint of the same objectives. Every rank must call this."""
         self._restore(self._ranks.lead(lambda: read(path), torch.device("cpu")), os.fspath(path))
+        self._files.claim_path(path)
 
+    @signals_kept()
     def close(self) -> None:
-        """Draw the last front and close the log. A later step opens it again."""
+        """Draw the last front, and close the log and the ranks' group. A later step opens them."""
+        self._ranks.close()
         if self._log:
             self._log.close()
 
@@ -299,19 +308,35 @@ class FPD:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    @without_autocast()
+    def __getstate__(self) -> NoReturn:
+        raise TypeError(
+            f"{type(self).__name__} holds your functions, data and files, and cannot be pickled; "
+            "pickle its state_dict(), and pass that to load_state_dict() of an optimizer that is "
+            "built in the same way"
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """The default one would call ``__getstate__``."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
     @relaying()
+    @signals_kept()
+    @without_autocast()
     def _advance(self, after_user: bool) -> StepReport:
         """Make a step. If the user's code ran since the last, the objectives may have changed."""
         if (due := self._audit.is_due(self._state)) or (after_user and self._state.step):
             self._keep_true(due, after_user)
         with self._users.transaction():
-            state, report = self._step(self._state)
-            self._flat.check(self._parts, state)
-            # Training calls may warm up a weight on purpose. The paper's steps get no extra call.
-            if self._state.step and self._settings.kinds and not self._parts.stochastic:
-                self._audit.warn_if_changed(self._parts, self._state)
-        self._state = state
+            with signals_kept():  # A step in which some code swallowed a signal must not count.
+                state, report = self._step(self._state)
+                self._flat.check(self._parts, state)
+                # Training may warm up a weight on purpose. The paper's steps get no extra call.
+                if self._state.step and self._settings.kinds and not self._parts.stochastic:
+                    self._audit.warn_if_changed(self._parts, self._state)
+            self._ranks.meet()
+            self._state = state
         if self._log:
             self._log.log(report, state, self._parts.meter(state.early_stopping))
         if self._watching_overfit and (lost := overfitting(self._state)):
@@ -320,13 +345,15 @@ class FPD:
         return report
 
     def _keep_true(self, thorough: bool, after_user: bool) -> None:
-        parts, state = self._audit(self._parts, self._state, thorough, after_user)
+        with signals_kept():
+            parts, state = self._audit(self._parts, self._state, thorough, after_user)
         if parts is not self._parts:
             self._step = Step(parts, self._settings, self._reference)
         if state is not self._state:
             self._unwarned_start = None  # Its values are of other objectives.
         self._parts, self._state = parts, state
 
+    @signals_kept()
     @without_autocast()
     def _warn_if_unmoved(self, reason: StopReason) -> None:
         start = self._unwarned_start
@@ -347,22 +374,32 @@ class FPD:
         converged = reason is StopReason.STALLED and stationary and self._step.stall.exact
         return StopReason.CONVERGED if converged else reason
 
-    def _checkpoint(self, path: PathLike | None) -> float:
+    def _checkpoint(self, path: PathLike | None) -> None:
         if path is not None:
             self.save(path)
-        return time.monotonic()
 
-    def _finish(self, checkpoint: PathLike | None) -> None:
+    @contextmanager
+    def _running(self, checkpoint: PathLike | None) -> Iterator[None]:
+        """Save before the block, and save and close however it ends. Signals wait for both."""
         try:
-            self._checkpoint(checkpoint)
+            with self._ranks.together():
+                self._checkpoint(checkpoint)
+                self._stop_reason = None
+                try:
+                    yield
+                finally:
+                    self._stop_reason = self._stop_reason or StopReason.INTERRUPTED
+                    self._checkpoint(checkpoint)
         finally:
             self.close()
 
+    @signals_held()
     @without_autocast()
     def _restore(self, content: Any, label: str) -> None:
         given = self._parts, self._sources, self._settings, self._reference, self._users
-        with self._users.transaction():
+        with self._users.transaction(), self._ranks.together():
             self._parts, self._state = resume(content, label, *given)
+        self._files.claim_state(content)
         self._step = Step(self._parts, self._settings, self._reference)
         self._audit = Audit(self._parts, self._state, self._settings.max_points)
         self._flat = FlatObjectives(self._parts, self._state)
@@ -370,6 +407,7 @@ class FPD:
         if self._log:
             self._log.close(draw=False)
 
+    @signals_kept()
     @without_autocast()
     def _export(self, members: Population, held_out: bool = False, feasible: bool = True) -> Front:
         if feasible and not members.feasible:

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.utils.data import DistributedSampler
 
-from tests.cases import TwoTargets, loader, on_problem, regression
+from tests.cases import TwoTargets, bowls, loader, on_problem, regression
 from torchfront import FPD_NMT
 
 scenario, folder, rank = sys.argv[1], Path(sys.argv[2]), int(os.environ["RANK"])
@@ -68,6 +68,30 @@ if scenario == "work":
         return [value - 9 * (x == 0.5).sum() for value in ((x**2).sum(), ((x - 1) ** 2).sum())]
 
     results["proposed"] = FPD_NMT(spike, x0=[3.0], search=["auto", propose], **shared).run(1).points
+    torch.save(results, folder / f"results{rank}.pt")
+elif scenario == "rank 0 fails":
+
+    def build():
+        return FPD_NMT(bowls, x0=[3.0], search=None, **shared)
+
+    def failure(**options):
+        try:
+            optimizer.run(2, **options)
+        except Exception as error:
+            # Rank 0 lives on, as one that handles its error does.
+            torch.distributed.barrier()
+            return repr(error)
+
+    optimizer = build()
+    (folder / "file").touch()
+    results = {"callback": failure(callback=lambda _: rank == 0 and {}["tracker"])}
+    results["checkpoint"] = failure(checkpoint=folder / "file/state.pt")
+    results["front"] = optimizer.run(1).values
+    files, closed = len(os.listdir("/dev/fd")), []
+    for _ in range(5):
+        with build() as optimizer:
+            closed.append(optimizer.step() and optimizer)
+    results["opened"] = len(os.listdir("/dev/fd")) - files
     torch.save(results, folder / f"results{rank}.pt")
 elif scenario == "other data":
     FPD_NMT(model, data=regression(seed=rank), **shared)

@@ -87,6 +87,18 @@ def test_a_failing_rank_ends_in_an_error_and_a_checkpoint(scenario, timeout, mes
     assert torch.load(tmp_path / "state.pt")["step"] == 1
 
 
+def test_an_error_on_rank_0_reaches_the_others_and_closed_optimizers_free_their_groups(tmp_path):
+    code, errors = launch("rank 0 fails", tmp_path, timeout=20)
+    assert code == 0, errors
+    first, second = (torch.load(tmp_path / f"results{rank}.pt") for rank in (0, 1))
+    assert first["callback"] == "KeyError('tracker')"
+    assert "rank 0 failed with KeyError: 'tracker'" in second["callback"]
+    assert "rank 0 failed with FileExistsError" in second["checkpoint"]
+    alone = FPD_NMT(bowls, x0=[3.0], search=None, max_points=20).run(2)
+    torch.testing.assert_close([first["front"], second["front"]], [alone.values] * 2)
+    assert first["opened"] == second["opened"] == 0
+
+
 @pytest.mark.parametrize(
     ("scenario", "message"),
     [

@@ -189,6 +189,14 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], before)
 
 
+def saved_by(build):
+    def write(path):
+        path.unlink()
+        build().save(path)
+
+    return write
+
+
 def edited(change):
     def write(path):
         state = torch.load(path, weights_only=True)
@@ -223,12 +231,9 @@ def network(net=None, data=None):
         (edited(lambda state: state.update(version=8)), "has the newer format version 8"),
         (edited(lambda state: state.pop("nadir")), "is damaged: KeyError: 'nadir'"),
         (edited(lambda state: state.update(names=["a", "c"])), r"has the objectives \['a', 'c'\]"),
-        (lambda path: network(nn.Linear(3, 1)).save(path), "a model of another shape"),
-        (lambda path: FPD(bowls, x0=torch.ones(41)).save(path), "it optimizes a function of x"),
-        (
-            lambda path: network(data=regression(seed=1)).save(path),
-            "other objectives or other data",
-        ),
+        (saved_by(lambda: network(nn.Linear(3, 1))), "a model of another shape"),
+        (saved_by(lambda: FPD(bowls, x0=torch.ones(41))), "it optimizes a function of x"),
+        (saved_by(lambda: network(data=regression(seed=1))), "other objectives or other data"),
     ],
 )
 def test_a_file_that_does_not_fit_is_refused_by_name_and_changes_nothing(spoil, message, tmp_path):

@@ -4,8 +4,10 @@ import atexit
 import os
 import pickle
 import time
+import traceback
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import Any, TypeVar
 
@@ -13,6 +15,7 @@ import torch
 import torch.distributed as dist
 
 from .attempts import describe
+from .signals import signals_held
 from .trees import map_tensors
 
 T = TypeVar("T")
@@ -26,10 +29,11 @@ class Ranks:
 
     def __init__(self, distributed: bool = False) -> None:
         self.rank, self.size = 0, 1
+        self._group: Any = None
         joined = dist.is_available() and dist.is_initialized()
         if not distributed or not (joined or "WORLD_SIZE" in os.environ):
             return
-        timeout = timedelta(seconds=float(os.environ.get(_TIMEOUT_VARIABLE, 600)))
+        self._timeout = timeout = timedelta(seconds=float(os.environ.get(_TIMEOUT_VARIABLE, 600)))
         if not joined:
             store, rank, size = next(dist.rendezvous("env://", timeout=timeout))
             store = dist.PrefixStore(_attempt(store, rank, size, timeout), store)
@@ -37,9 +41,34 @@ class Ranks:
                 "gloo", store=store, rank=rank, world_size=size, timeout=timeout
             )
             atexit.register(_leave)
-        # A group of our own has our timeout, and does not mix with the user's collectives.
-        self._group = dist.new_group(backend="gloo", timeout=timeout)
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run a block that every rank runs. If it raises on one rank, it raises on all."""
+        try:
+            self._connect()
+            yield
+            self.meet()
+        except BaseException as error:
+            # The others may be waiting in any collective. They wake when the group's sockets close.
+            if self._group is not None and dist.is_initialized():
+                with suppress(RuntimeError):  # The store has ended with the rank that kept it.
+                    failure = f"rank {self.rank} failed with {describe(error)}"
+                    _store().compare_set(self._failure_key, "", failure)
+            self.close()
+            raise
+
+    def close(self) -> None:
+        """Free the group's sockets and threads. Their next use makes another group."""
+        group, self._group = self._group, None
+        if group is not None and dist.is_initialized():
+            with suppress(ValueError):  # It went with a default group that the user destroyed.
+                dist.destroy_process_group(group)
+
+    def meet(self) -> None:
+        """Wait for the other ranks, and raise if one of them has failed."""
+        self.any(False)
 
     def share(self, work: Callable[[slice], T], count: int, device: torch.device) -> list[T]:
         """Split ``count`` rows among the ranks, and return every part's result in row order."""
@@ -94,14 +123,38 @@ class Ranks:
         self._collective(dist.all_gather, parts, mine)
         return [part.numpy().data for part in parts]
 
+    def _connect(self) -> None:
+        if self.size > 1 and self._group is None:
+            # A group of our own has our timeout, and does not mix with the user's collectives.
+            self._group = dist.new_group(backend="gloo", timeout=self._timeout)
+
     def _collective(self, operation: Callable[..., Any], *arguments: Any) -> None:
-        try:
-            operation(*arguments, group=self._group)
-        except RuntimeError as error:
-            raise RuntimeError(
-                f"rank {self.rank} lost contact with another rank, which died or did not answer "
-                f"within {_TIMEOUT_VARIABLE} seconds"
-            ) from error
+        self._connect()
+        # A traceback through torch's frames would keep the group, and so its sockets, alive.
+        with signals_held():
+            try:
+                operation(*arguments, group=self._group)
+            except RuntimeError as error:
+                traceback.clear_frames(error.__traceback__)
+                raise RuntimeError(self._failure()) from error
+
+    def _failure(self) -> str:
+        with suppress(RuntimeError):
+            if _store().check([self._failure_key]):
+                return str(_store().get(self._failure_key).decode())
+        return (
+            f"rank {self.rank} lost contact with another rank, which died or did not answer "
+            f"within {_TIMEOUT_VARIABLE} seconds"
+        )
+
+    @property
+    def _failure_key(self) -> str:
+        return f"torchfront/failure/{self._group.group_name}"
+
+
+def _store() -> Any:
+    """torch 2.7 has no public way to the store."""
+    return dist.distributed_c10d._get_default_store()
 
 
 def _attempt(store: Any, rank: int, size: int, timeout: timedelta) -> str:
