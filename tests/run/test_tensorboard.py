@@ -1,8 +1,11 @@
 import gc
+import io
+import json
 import shutil
 
 import numpy as np
 import pytest
+from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 
@@ -12,12 +15,17 @@ from torchfront.results import plot
 from torchfront.results.axes import SteadyView
 from torchfront.results.series import Series
 from torchfront.run import tensorboard
+from torchfront.run.events import EventFile
 
 pytestmark = pytest.mark.usefixtures("short_steps")
 
 
 def read(folder):
     return EventAccumulator(str(folder), size_guidance={"images": 0, "scalars": 0}).Reload()
+
+
+def settings_text(folder):
+    return json.loads(read(folder).Tensors("settings/text_summary")[0].tensor_proto.string_val[0])
 
 
 def test_each_step_is_logged_and_the_last_front_is_drawn(tmp_path):
@@ -59,6 +67,37 @@ def test_the_validation_front_is_logged_and_drawn(early, tmp_path, monkeypatch):
         assert log.Scalars(tag)[-1].value == pytest.approx(front.hypervolume((5, 5)))
     assert log.Scalars("validation/front_size")[-1].value == len(best)
     assert sorted(drawn[-1]["validation front"].tolist()) == best.values.tolist()
+
+
+def test_the_settings_text_names_the_metrics_and_all_that_is_maximised(tmp_path):
+    def outputs(x):
+        return {"cost": x.square().sum(), "gain": -(x - 1).square().sum(), "score": x.sum()}
+
+    roles = {"metrics": ["score"], "maximize": ["gain", "score"]}
+    FPD_NMT(outputs, x0=[3.0], log_dir=tmp_path, **roles).step()
+    expected = roles | {"objectives": ["cost", "gain"], "validation": None}
+    assert {key: settings_text(tmp_path)[key] for key in expected} == expected
+
+
+def test_a_logged_picture_has_the_pixels_that_were_drawn(tmp_path):
+    pixels = np.random.default_rng(0).integers(256, size=(4, 6, 3), dtype=np.uint8)
+    EventFile(str(tmp_path), 0).image(1, "plot", pixels)
+    (image,) = read(tmp_path).Images("plot")
+    assert (image.height, image.width) == (4, 6)
+    assert ((255 * imread(io.BytesIO(image.encoded_image_string))[..., :3]).round() == pixels).all()
+
+
+def test_a_picture_leaves_out_outliers_and_its_title_counts_them(tmp_path, monkeypatch):
+    drawn, of = [], tensorboard.Snapshot.of
+    line = np.column_stack([np.linspace(1, 2, 9), np.linspace(2, 1, 9)])
+    sets = {"training front": np.array([[0.9, 97], [1, 1]]), "validation front": line}
+    monkeypatch.setattr(tensorboard.Snapshot, "of", lambda state: of(state)._replace(sets=sets))
+    monkeypatch.setattr(plot, "draw", lambda *x, draw=plot.draw: drawn.append(x) or draw(*x))
+    FPD_NMT(bowls, x0=[3.0], log_dir=tmp_path).run(1)
+    ((shown, _, title, _, view),) = drawn
+    assert shown["training front"].tolist() == [[1, 1]]
+    assert title == "step 1 (outliers not shown: 1)"
+    assert (view.upper < 3).all()
 
 
 def test_a_script_that_only_steps_gets_its_last_front_drawn(tmp_path):
@@ -153,6 +192,24 @@ def test_early_steps_are_drawn_late_rather_than_never(tmp_path, monkeypatch):
     assert drawn == sorted(set(drawn))
     assert (drawn[:3], drawn[-1]) == ([1, 2, 3], 60)
     assert 20 <= len(drawn) < now[0]
+
+
+def test_slow_pictures_are_spread_over_the_whole_run(tmp_path, monkeypatch):
+    now, drawn = [0.0], []
+
+    def image(self, step, tag, pixels):
+        now[0] += 0.4
+        drawn.append(step)
+
+    monkeypatch.setattr(tensorboard.time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(tensorboard.EventFile, "image", image)
+    monkeypatch.setattr(Series, "picture", lambda *arguments: None)
+    with FPD_NMT(bowls, x0=[3.0], log_dir=tmp_path, search=None, max_points=3) as optimizer:
+        for _ in range(30):
+            now[0] += 1
+            optimizer.step()
+    assert (drawn[0], drawn[-1]) == (1, 30)
+    assert np.diff(drawn).max() <= 10
 
 
 def test_axes_hold_every_front_and_seldom_change():

@@ -4,6 +4,7 @@ SummaryWriter writes from a thread of its own, where a full disk cannot be caugh
 run loses its queue. This uses the same record writer and messages, and holds no file open.
 """
 
+import io
 import os
 import time
 from collections.abc import Mapping
@@ -35,9 +36,13 @@ class EventFile:
         self._write(step=step, summary=summary.text(tag, text))
 
     def image(self, step: int, tag: str, pixels: np.ndarray) -> None:
-        from torch.utils.tensorboard import summary
+        from matplotlib.image import imsave
 
-        self._write(step=step, summary=summary.image(tag, pixels, dataformats="HWC"))
+        # torch's summary.image takes several times as long, which leaves time for fewer pictures.
+        imsave(png := io.BytesIO(), pixels, format="png", pil_kwargs={"compress_level": 1})
+        height, width, _ = pixels.shape
+        image = {"height": height, "width": width, "encoded_image_string": png.getvalue()}
+        self._write(step=step, summary={"value": [{"tag": tag, "image": image}]})
 
     def _write(self, **fields: Any) -> None:
         from tensorboard.compat.proto.event_pb2 import Event

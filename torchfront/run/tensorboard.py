@@ -19,6 +19,7 @@ from ..proposers.stochastic.central import CentralState
 from ..report import StepReport
 from ..results.choice import knee
 from .events import EventFile
+from .outliers import without_outliers
 from .state import Indicator, State
 
 if TYPE_CHECKING:
@@ -99,9 +100,14 @@ class TensorBoardLog:
             return
         with self._guarded():
             self._open(report.step, snapshot).scalars(report.step, self._scalars(report, snapshot))
-            allowance = _DRAWING_SHARE * (time.perf_counter() - self._began)
+            allowance, drew = _DRAWING_SHARE * (time.perf_counter() - self._began), False
             while self._undrawn and self._drawing_total + self._drawing_last <= allowance:
                 self._draw(*self._undrawn.pop(0))
+                drew = True
+            if drew:
+                # Steps may come faster than pictures. If all waited their turn, the run would end
+                # before any but the first were drawn.
+                del self._undrawn[: len(self._undrawn) // 2]
         if self._outputs.metrics and not report.violation:
             self._unmeasured = state, meter
             if self._measuring_total <= _MEASURING_SHARE * (time.perf_counter() - self._began):
@@ -136,9 +142,16 @@ class TensorBoardLog:
         if self._file is None:
             self._file, self._described = EventFile(self._folder, first_step=step), False
         if snapshot.indicator and not self._described:
-            self._described, point = True, self._outputs.signs * snapshot.indicator.reference
-            reference = {"reference": dict(zip(self._names, point.tolist(), strict=True))}
-            settings = self._settings | self._outputs.describe() | reference
+            self._described, outputs = True, self._outputs
+            point = outputs.signs * snapshot.indicator.reference
+            settings = {
+                **self._settings,
+                "objectives": self._names,
+                "metrics": outputs.metrics,
+                **outputs.describe(),
+                "maximize": outputs.maximize + outputs.higher,
+                "reference": dict(zip(self._names, point.tolist(), strict=True)),
+            }
             text = json.dumps(settings, indent=2, ensure_ascii=False)
             # TensorBoard renders Markdown; in an indented block, names stay as they are.
             self._file.text(step, "settings", "\n".join("    " + line for line in text.split("\n")))
@@ -173,16 +186,18 @@ class TensorBoardLog:
 
     def _draw(self, step: int, snapshot: Snapshot) -> None:
         assert self._file is not None
-        loading = time.perf_counter()
+        # Loading matplotlib is not counted, since every run needs it for its last picture.
         from ..results.series import Series
 
         self._series = self._series or Series(self._names, self._outputs.maximize)
         began = time.perf_counter()
-        sets = {label: self._outputs.signs * values for label, values in snapshot.sets.items()}
-        picture = self._series.picture(sets, f"step {step}", snapshot.fell_together)
+        near, far = without_outliers(snapshot.sets, snapshot.fell_together)
+        sets = {label: self._outputs.signs * values for label, values in near.items()}
+        title = f"step {step}" + (f" (outliers not shown: {far})" if far else "")
+        picture = self._series.picture(sets, title, snapshot.fell_together)
         self._file.image(step, "front/plot", picture)
         self._drawing_last = time.perf_counter() - began
-        self._drawing_total += time.perf_counter() - loading
+        self._drawing_total += self._drawing_last
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
