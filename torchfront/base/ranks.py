@@ -62,9 +62,16 @@ class Ranks:
     def close(self) -> None:
         """Free the group's sockets and threads. Their next use makes another group."""
         group, self._group = self._group, None
-        if group is not None and dist.is_initialized():
+        if group is None:
+            return
+        # Freeing waits for gloo's threads, which may need the GIL to let go of a tensor. Only the
+        # backend's destructor releases the GIL, so the backend must be the last reference.
+        backend = group._get_backend(torch.device("cpu"))
+        if dist.is_initialized():
             with suppress(ValueError):  # It went with a default group that the user destroyed.
                 dist.destroy_process_group(group)
+        del group
+        del backend
 
     def meet(self) -> None:
         """Wait for the other ranks, and raise if one of them has failed."""
