@@ -2,6 +2,7 @@ import os
 import signal
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -38,21 +39,22 @@ class Model(torch.nn.Module):
 
 def broken(x):
     raise ValueError("the user's own")
+
+def reading(x):
+    return __import__("pathlib").Path("missing.csv").read_text()
 """
 
 
 @pytest.fixture(autouse=True)
-def workplace(tmp_path, monkeypatch):
+def mine(tmp_path):
     (tmp_path / "mine.py").write_text(FILE)
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
 
 
 def saved_step(folder):
     return torch.load(f"{folder}/checkpoint.pt", weights_only=True)["step"]
 
 
-def test_a_problem_runs_resumes_and_is_never_overwritten(tmp_path, capsys):
+def test_a_problem_runs_resumes_and_is_never_overwritten(tmp_path, capsys, pictures):
     command = ["run", "ZDT_1", "-n", "5", "--steps", "2"]
     assert [main(command), main(command), main([*command, "--resume"])] == [0, 0, 0]
     assert [saved_step("runs/ZDT_1"), saved_step("runs/ZDT_1-2")] == [2, 4]
@@ -87,17 +89,22 @@ def test_the_users_own_file(target):
         (["ZDT_1", "--memory", "-1"], "memory must be"),
         (["ZDT_1", "--seconds", "-1"], "max_seconds must be"),
         (["ZDT_1", "--resume"], "no checkpoint to resume"),
+        (["mine.py:bowls", "--seed", "9" * 23], "--seed must be at least 0 and below 2**64"),
+        (["ZDT_1", "--out", "mine.py"], "cannot make the folder mine.py"),
     ],
 )
 def test_mistakes_get_one_line(arguments, message, capsys):
     assert main(["run", *arguments]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+    assert not list(Path("runs").glob("*"))
 
 
 def test_the_users_error_keeps_its_traceback():
     with pytest.raises(ValueError, match="the user's own"):
         main(["run", "mine.py:broken"])
+    with pytest.raises(FileNotFoundError, match="missing.csv"):
+        main(["run", "mine.py:reading"])
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
@@ -226,7 +233,7 @@ def test_a_run_that_finds_nothing_feasible_saves_the_closest_point(tmp_path, cap
     assert Front.load("out/closest.pt").points.tolist() == [[2, 2]]
 
 
-def test_metrics_are_printed_and_written_and_a_resume_keeps_them(tmp_path, capsys):
+def test_metrics_are_printed_and_written_and_a_resume_keeps_them(tmp_path, capsys, pictures):
     (tmp_path / "net.py").write_text(
         "x0 = [3.0]\ndef f(x): return {'a': (x + 1) @ (x + 1), 'b': x @ x, 'sign': x.sign().item()}"
     )

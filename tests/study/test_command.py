@@ -1,4 +1,5 @@
 import csv
+import signal
 import sys
 from argparse import ArgumentParser
 
@@ -6,6 +7,7 @@ import pytest
 from matplotlib.image import imread
 
 from torchfront import problems
+from torchfront.cli import main
 from torchfront.study import command, runner
 from torchfront.study.settings import StudySettings
 from torchfront.study.workers import Failure
@@ -46,7 +48,7 @@ def test_resuming_repeats_nothing_but_failures_on_request(tmp_path, monkeypatch,
     monkeypatch.setattr(runner, "write_figures", lambda rows, folder: None)
     flags = "--problems ZDT_1 --sizes 5 --evals 20 --solver native --out"
 
-    assert command.run(parse(flags, tmp_path)) == 130
+    assert main(["bench", *flags.split(), str(tmp_path)]) == 130
     assert "The same command resumes" in capsys.readouterr().err
     assert command.run(parse(flags, tmp_path)) == 1
     assert started == ["FPD", "FPD_NMT_2", "FPD_NMT_4", "FPD_NMT_4", "FPD_NMT_20"]
@@ -56,6 +58,12 @@ def test_resuming_repeats_nothing_but_failures_on_request(tmp_path, monkeypatch,
     assert started[5:] == ["FPD"]
     assert command.run(parse(flags, tmp_path, "--evals", 21)) == 2
     assert "evals is 20 there and 21 here" in capsys.readouterr().err
+
+
+def test_sigterm_ends_a_study_as_ctrl_c_does(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(runner, "distribute", lambda *_: signal.raise_signal(signal.SIGTERM))
+    assert main(["bench", "--solver", "native", "--out", str(tmp_path)]) == 143
+    assert "The same command resumes" in capsys.readouterr().err
 
 
 def test_presets_cover_the_study():

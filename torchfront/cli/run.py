@@ -1,38 +1,33 @@
 """``torchfront run``: one optimization, with its logs, results and checkpoint in a folder."""
 
 import argparse
-import os
 import re
 import shlex
-import signal
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
 from pathlib import Path
-from types import FrameType
 from typing import Any, get_args
 
 import torch
 
 from ..base.ranks import Ranks
 from ..base.settings import AS_PUBLISHED
+from ..base.signals import relaying, signals_held, signals_kept
 from ..base.types import DirectionName
-from ..front import Front
 from ..optimizer import FPD_NMT
-from ..run.checkpoint import saved_settings
+from .folder import CHECKPOINT, Folder
 from .target import USER_MODULE, resolve
 
-_CHECKPOINT, _LAUNCH = "checkpoint.pt", ".torchrun"
+_CHECKPOINT_SECONDS = 30
 _OPTIONS = (
-    *("memory", "max_points", "wave_size", "solver", "reference", "seed", "distributed"),
+    *("memory", "max_points", "wave_size", "solver", "reference", "seed"),
     *("early_stopping", "validation", "batch_size", "maximize", "constraint_tolerance"),
     *("save_frozen", "metrics", "direction"),
 )
-
-
-class _Terminated(KeyboardInterrupt):
-    pass
+_KEPT = (*_OPTIONS, "n", "checkpoint_seconds")
+"""The flags that a resume keeps, beside ``--constraint``. A budget is for one command alone."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--evals", type=int, help="evaluation budget")
     add("--out", type=Path, help="folder for everything (default: a new one in runs/)")
     add("--resume", action="store_true", help="go on from the folder's checkpoint")
-    add("--checkpoint-seconds", type=float, default=30, help="time between saves (default 30)")
+    add("--checkpoint-seconds", type=float, help="time between saves (default 30)")
     add("--early-stopping", action="store_true", default=None, help="let validation rows steer")
     add("--validation", type=float, metavar="SHARE", help="hold out this share of the rows")
     add("--batch-size", type=int, help="train on minibatches of the tensors in data")
@@ -80,122 +75,115 @@ def _constraint(text: str) -> tuple[str, tuple[float | None, ...]]:
 
 def run(args: argparse.Namespace) -> int:
     try:
-        with _sigterm_interrupts():
-            return _optimize(args)
-    except KeyboardInterrupt as interruption:
-        return _exit_code(interruption)
+        with closing(Ranks(bool(args.distributed))) as ranks:
+            _optimize(args, ranks)
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        if not isinstance(error, OSError) and not _raised_here(error):
+        if not _raised_here(error):
             raise
         print(f"torchfront run: {error}", file=sys.stderr)
         return 2
+    return 0
 
 
-def _optimize(args: argparse.Namespace) -> int:
+def _optimize(args: argparse.Namespace, ranks: Ranks) -> None:
     # Only rank 0 need have the folder.
-    ranks = Ranks(bool(args.distributed))
-    folder, saved = ranks.lead(lambda: _open_folder(args), torch.device("cpu"))
-    flags = {key: getattr(args, key) for key in _OPTIONS if getattr(args, key) is not None}
-    flags = (AS_PUBLISHED if args.as_published else {}) | flags
-    given = resolve(args.target, args.n, seed=(saved | flags).get("seed", 0))
-    if saved.get("validation") is not None:  # The rows that were held out must stay held out.
-        given.pop("validation", None)
-    arguments = saved | given | flags
-    if args.constraint:
-        arguments["constraints"] = {**(arguments.get("constraints") or {}), **dict(args.constraint)}
-    arguments.setdefault("log_dir", folder)
-    optimizer = FPD_NMT(**arguments)
-    if saved:
-        optimizer.load(folder / _CHECKPOINT)
-    code = 0
+    first, host, recorded = ranks.rank == 0, torch.device("cpu"), False
+    folder = ranks.lead(lambda: Folder.open(args.out, args.target, args.resume), host)
     try:
-        optimizer.run(
-            args.steps,
-            args.seconds,
-            args.evals,
-            checkpoint=folder / _CHECKPOINT,
-            checkpoint_seconds=args.checkpoint_seconds,
-        )
-    except KeyboardInterrupt as interruption:
-        code = _exit_code(interruption)
+        with signals_kept(), ranks.together():
+            flags = _flags(args, folder)
+            arguments = _arguments(args, folder, flags)
+        optimizer = FPD_NMT(**arguments)
+        if folder.settings:
+            optimizer.load(folder.path / CHECKPOINT)
+        with signals_held():
+            ranks.lead(lambda: folder.record(flags), host)
+            recorded = True
+        with relaying(), _writing_results(optimizer, folder.path) if first else nullcontext():
+            optimizer.run(
+                args.steps,
+                args.seconds,
+                args.evals,
+                checkpoint=folder.path / CHECKPOINT,
+                checkpoint_seconds=flags.get("checkpoint_seconds", _CHECKPOINT_SECONDS),
+            )
     finally:
-        if ranks.rank == 0:
-            _keep_closest(optimizer.closest, folder / "closest.pt")
-    if ranks.rank == 0:
-        front = optimizer.front
-        fronts = {"front": front}
-        if (best := optimizer.validation_front) is not None:
-            fronts["validation_front"] = best
-            with suppress(ValueError):  # Early stopping may have scored no feasible member there.
-                fronts["training_front"] = optimizer.training_front
-        for name, members in fronts.items():
-            members.save(folder / f"{name}.pt")
-            members.to_csv(folder / f"{name}.csv")
-        front.plot(folder / "front.png")
-        with suppress(ImportError):  # Plotly is optional.
-            front.plot(folder / "front.html")
-        print(front)
-        print(f"Stopped: {optimizer.stop_reason}. Results are in {folder}; --resume goes on.")
-        print(f"To see the run: tensorboard --logdir {shlex.quote(str(folder))}")
-    return code
+        if first:
+            folder.release(recorded)
 
 
-def _keep_closest(closest: Front | None, path: Path) -> None:
-    if closest is None:
-        path.unlink(missing_ok=True)  # From before a resume that found a feasible point.
-    else:
-        closest.save(path)
+def _flags(args: argparse.Namespace, folder: Folder) -> dict[str, Any]:
+    """Return the flags of this command, and of earlier ones in the folder where it gives none."""
+    given = {key: getattr(args, key) for key in _KEPT if getattr(args, key) is not None}
+    if (earlier := folder.flags) is None:
+        # Where no flags were kept, the checkpoint's seed is the best guess at the file's.
+        earlier = {"seed": folder.settings["seed"]} if folder.settings else {}
+    elif given.pop("seed", seed := earlier.get("seed", 0)) != seed:
+        print(f"--seed is ignored: the run in {folder.path} began with {seed}", file=sys.stderr)
+    limits = earlier.get("constraints", {}) | dict(args.constraint or ())
+    return earlier | (AS_PUBLISHED if args.as_published else {}) | given | {"constraints": limits}
 
 
-def _open_folder(args: argparse.Namespace) -> tuple[Path, dict[str, Any]]:
-    """Choose the output folder, so that no run overwrites another; add any settings to resume."""
-    # torchrun restarts its ranks with the same command, and stays their parent.
-    job = os.environ.get("TORCHELASTIC_RUN_ID")
-    launch = job and f"{job} {os.getppid()}"
-
-    def resumes(folder: Path) -> bool:
-        mark = folder / _LAUNCH
-        restarted = bool(launch) and mark.is_file() and mark.read_text() == launch
-        return args.resume or (restarted and (folder / _CHECKPOINT).exists())
-
-    folder = args.out
-    if folder is None:
-        stem = re.sub(r"\W+", "-", Path(args.target).name)
-        latest = folder = Path("runs", stem)
-        count = 1
-        while (folder / _CHECKPOINT).exists():
-            count += 1
-            latest, folder = folder, Path("runs", f"{stem}-{count}")
-        folder = latest if resumes(latest) else folder
-    saved = (folder / _CHECKPOINT).exists()
-    if args.resume and not saved:
-        raise FileNotFoundError(f"there is no checkpoint to resume in {folder}")
-    if saved and not resumes(folder):
-        raise FileExistsError(f"{folder} holds another run; pass --resume, or another --out")
-    if launch:
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / _LAUNCH).write_text(launch)
-    return folder, saved_settings(folder / _CHECKPOINT) if saved else {}
+def _arguments(args: argparse.Namespace, folder: Folder, flags: dict[str, Any]) -> dict[str, Any]:
+    """Flags come before the user's file, and that before the checkpoint's settings."""
+    given = resolve(args.target, flags.get("n"), flags.get("seed", 0))
+    if folder.settings.get("validation") is not None:  # Rows that were held out must stay so.
+        given.pop("validation", None)
+    arguments: dict[str, Any] = {"log_dir": folder.path} | folder.settings | given
+    arguments |= {key: flags[key] for key in (*_OPTIONS, *AS_PUBLISHED) if key in flags}
+    if flags["constraints"]:
+        limits = {name: tuple(sides) for name, sides in flags["constraints"].items()}
+        arguments["constraints"] = {**(arguments.get("constraints") or {}), **limits}
+    return arguments | ({"distributed": True} if args.distributed else {})
 
 
 @contextmanager
-def _sigterm_interrupts() -> Iterator[None]:
-    def terminate(number: int, frame: FrameType | None) -> None:
-        raise _Terminated
-
-    previous = signal.signal(signal.SIGTERM, terminate)
+def _writing_results(optimizer: FPD_NMT, folder: Path) -> Iterator[None]:
+    """Write the results after the block, also if it is interrupted. A signal waits for that."""
+    wanted = True
     try:
         yield
+    except Exception:
+        wanted = False
+        raise
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        if optimizer.stop_reason and (closest := optimizer.closest) is not None:
+            closest.save(folder / "closest.pt")
+        elif optimizer.stop_reason and wanted:
+            (folder / "closest.pt").unlink(missing_ok=True)  # From before a resume.
+            _write_fronts(optimizer, folder)
 
 
-def _exit_code(interruption: KeyboardInterrupt) -> int:
-    return 128 + (signal.SIGTERM if isinstance(interruption, _Terminated) else signal.SIGINT)
+def _write_fronts(optimizer: FPD_NMT, folder: Path) -> None:
+    front = optimizer.front
+    fronts = {"front": front}
+    if (best := optimizer.validation_front) is not None:
+        fronts["validation_front"] = best
+        with suppress(ValueError):  # Early stopping may have scored no feasible member there.
+            fronts["training_front"] = optimizer.training_front
+    for name, members in fronts.items():
+        members.save(folder / f"{name}.pt")
+        members.to_csv(folder / f"{name}.csv")
+    front.plot(folder / "front.png")
+    with suppress(ImportError):  # Plotly is optional.
+        front.plot(folder / "front.html")
+    print(front)
+    print(f"Stopped: {optimizer.stop_reason}. Results are in {folder}; --resume goes on.")
+    print(f"To see the run: tensorboard --logdir {_quoted(folder)}")
+
+
+def _quoted(path: Path) -> str:
+    """cmd.exe knows only double quotes, within which other shells still read some characters."""
+    text = path.as_posix()
+    if shlex.quote(text) == text or (sys.platform != "win32" and re.search(r'[$`"\\!]', text)):
+        return shlex.quote(text)
+    return f'"{text}"'
 
 
 def _raised_here(error: BaseException) -> bool:
     """Our own errors need one line; an error in the user's code needs its traceback."""
-    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    name = frame.f_globals.get("__name__", "")
-    return bool(name.startswith("torchfront.") and name != USER_MODULE)
+    frames = traceback.walk_tb(error.__traceback__)
+    names = [frame.f_globals.get("__name__", "") for frame, _ in frames]
+    if isinstance(error, OSError):  # It belongs to the code that called the standard library.
+        names = [name for name in names if name.partition(".")[0] not in sys.stdlib_module_names]
+    return bool(names[-1].startswith("torchfront.") and names[-1] != USER_MODULE)

@@ -87,6 +87,8 @@ def _execute(path: Path, seed: int) -> dict[str, Any]:
         raise FileNotFoundError(f"there is no file {path}")
     if path.read_bytes().startswith((b"\xff\xfe", b"\xfe\xff")):
         raise ValueError(f"{path} is saved as UTF-16, which Python cannot read; save it as UTF-8")
+    if not 0 <= seed < 2**64:
+        raise ValueError(f"--seed must be at least 0 and below 2**64, to seed torch, got {seed}")
     # As under `python file.py`, the file can import its neighbours.
     sys.path.insert(0, str(path.resolve().parent))
     os.environ.pop(_FILE_VARIABLE, None)

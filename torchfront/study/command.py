@@ -8,6 +8,7 @@ from math import inf
 from pathlib import Path
 
 from .. import problems
+from ..base.signals import signals_kept
 from ..directions.simplex import resolve_solver
 from .settings import PRESETS, StudyError, StudySettings
 
@@ -37,19 +38,20 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
-    """Return 0, or 1 if a run failed, 2 if the study was refused, 130 if it was interrupted."""
+    """Return 0, or 1 if a run failed, or 2 if the study was refused."""
     out = args.out or Path("runs") / f"study-{args.preset}"
     try:
-        settings = settings_from(args)
-        from .runner import conduct  # It loads matplotlib, which other commands need not wait for.
+        with signals_kept():
+            settings = settings_from(args)
+            from .runner import conduct  # Other commands need not wait for its matplotlib.
 
-        failures = conduct(settings, out, workers=args.workers, retry_failed=args.retry_failed)
-    except (StudyError, OSError) as error:
+            failures = conduct(settings, out, workers=args.workers, retry_failed=args.retry_failed)
+    except (StudyError, OSError, MemoryError) as error:
         print(f"torchfront bench: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print(f"Interrupted. The same command resumes from {out}.", file=sys.stderr)
-        return 130
+        raise
     return 1 if failures else 0
 
 

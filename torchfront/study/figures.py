@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..base.storage import replacing
 from ..metrics import Profile
 from .scores import METRICS, Row, profile
 from .settings import METHODS
@@ -23,7 +24,8 @@ _DASHES = dict(zip(METHODS, ("--", ":", "-", "-."), strict=True))
 
 def write_figures(rows: list[Row], folder: Path) -> None:
     for name, (comparison, scopes) in FIGURES.items():
-        draw(rows, comparison, scopes).savefig(folder / f"{name}.png", dpi=120)
+        with replacing(folder / f"{name}.png") as file:
+            draw(rows, comparison, scopes).savefig(file, format="png", dpi=120)
 
 
 def draw(rows: list[Row], comparison: str, scopes: tuple[str, ...]) -> Figure:

@@ -1,7 +1,6 @@
 """A study on disk: its settings, and one file for each finished run."""
 
 import json
-import os
 from dataclasses import asdict
 from math import isfinite, nan
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.storage import replacing
 from .execution import Outcome
 from .settings import Run, StudyError, StudySettings
 
@@ -68,16 +68,8 @@ class Folder:
 
 
 def _write(file: Path, fields: dict[str, Any]) -> None:
-    """Write under another name first, so that an interruption leaves no half file."""
-    partial = file.with_suffix(f".{os.getpid()}.partial")
-    try:
-        with partial.open("w", encoding="utf-8") as stream:
-            json.dump({"version": VERSION} | fields, stream)
-            stream.flush()
-            os.fsync(stream.fileno())
-        partial.replace(file)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(file) as stream:
+        stream.write(json.dumps({"version": VERSION} | fields).encode())
 
 
 def _read(file: Path) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from functools import partial
 from itertools import groupby
 from pathlib import Path
 
+from ..base.storage import replacing
 from .execution import Outcome, execute, warm_up
 from .figures import write_figures
 from .folder import Folder
@@ -43,7 +44,8 @@ def conduct(
         failures += sum(bool(outcome.error) for outcome in outcomes.values())
     write_results(rows, path / "results.csv")
     text = summary(rows, settings)
-    (path / "summary.md").write_text(text, encoding="utf-8")
+    with replacing(path / "summary.md") as file:
+        file.write(text.encode())
     write_figures(rows, path)
     print(f"\n{text}\nWrote results.csv, summary.md and figure2.png to figure4.png in {path}")
     return failures

@@ -1,20 +1,23 @@
 """The results table, and the summary of who won."""
 
 import csv
+import io
 from pathlib import Path
 
 import numpy as np
 
+from ..base.storage import replacing
 from ..metrics import Profile
 from .scores import COMPARISONS, METRICS, SCOPES, Row, profile
 from .settings import Run, StudySettings
 
 
 def write_results(rows: list[Row], file: Path) -> None:
-    with file.open("w", newline="", encoding="utf-8") as stream:
-        writer = csv.DictWriter(stream, list(rows[0]))
-        writer.writeheader()
-        writer.writerows(rows)
+    writer = csv.DictWriter(text := io.StringIO(), list(rows[0]))
+    writer.writeheader()
+    writer.writerows(rows)
+    with replacing(file) as stream:
+        stream.write(text.getvalue().encode())
 
 
 def summary(rows: list[Row], settings: StudySettings) -> str:
