@@ -1,9 +1,11 @@
-"""The precision of our own algebra, whatever the device or the caller's autocast."""
+"""The precision of our own algebra, whatever the device, the caller's autocast or TF32."""
 
+import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,13 +38,47 @@ def precise(tensor: Tensor) -> Tensor:
 
 @contextmanager
 def without_autocast() -> Iterator[None]:
-    """Turn the caller's autocast off, except within ``users_autocast``."""
+    """Turn the caller's autocast off, except within ``users_autocast``, and TF32 throughout."""
     kinds = [kind for kind in _AUTOCAST_DEVICES if torch.is_autocast_enabled(kind)]
     with ExitStack() as stack:
         stack.callback(_USERS.reset, _USERS.set({k: torch.get_autocast_dtype(k) for k in kinds}))
         for kind in kinds:
             stack.enter_context(torch.autocast(kind, enabled=False))
+        _turn_off_tf32(stack)
         yield
+
+
+def _turn_off_tf32(restoring: ExitStack) -> None:
+    """TF32 keeps three digits of each input, too few for line searches and probes.
+
+    cuDNN uses it by default. torch has older and newer switches, and refuses to read the older ones
+    while they disagree with the newer, so both are set.
+    """
+    cudnn, newer = torch.backends.cudnn, _newer_switches()
+    for switch in newer:
+        restoring.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+    with suppress(RuntimeError):
+        if cudnn.allow_tf32:
+            restoring.callback(setattr, cudnn, "allow_tf32", True)
+            cudnn.allow_tf32 = False
+    with suppress(RuntimeError):
+        if (level := torch.get_float32_matmul_precision()) != "highest":
+            restoring.callback(torch.set_float32_matmul_precision, level)
+            torch.set_float32_matmul_precision("highest")
+    for switch in newer:
+        if switch.fp32_precision != "none":
+            switch.fp32_precision = "ieee"
+
+
+@cache
+def _newer_switches() -> list[Any]:
+    backends: Any = torch.backends
+    if not hasattr(backends.cudnn, "conv"):
+        return []
+    # torch 2.9 warns at the first use of an older switch, which the user did not ask for.
+    with warnings.catch_warnings(action="ignore"), suppress(RuntimeError):
+        torch.get_float32_matmul_precision()
+    return [backends.cudnn.conv, backends.cudnn.rnn, backends.cuda.matmul, backends.mkldnn.matmul]
 
 
 def user_autocasts() -> bool:

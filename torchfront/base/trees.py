@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .attempts import attempt
+from .precision import has_float64
 
 _SCALARS = {str, bytes, int, float, bool, type(None)}
 
@@ -91,12 +92,19 @@ def map_plain(change: Callable[[Tensor], Tensor], tree: Any) -> Any:
 
 
 def to_device(tree: Any, device: torch.device) -> Any:
-    """Move a batch. An object's own ``to`` knows best: a PackedSequence keeps a part back."""
+    """Move a batch. A loader makes float64 of Python's floats, which not every device has."""
+    if not has_float64(device):
+        tree = map_plain(lambda x: x.float() if x.dtype == torch.float64 else x, tree)
+    return _moved(tree, device)
+
+
+def _moved(tree: Any, device: torch.device) -> Any:
+    """An object's own ``to`` knows best: a PackedSequence keeps a part back."""
     if callable(getattr(type(tree), "to", None)):
         moved = tree.to(device)
         return tree if moved is None else moved
     if isinstance(tree, Mapping):
-        items = {key: to_device(item, device) for key, item in tree.items()}
+        items = {key: _moved(item, device) for key, item in tree.items()}
         if all(items[key] is tree[key] for key in items):
             return tree
-    return map_children(lambda child: to_device(child, device), tree)
+    return map_children(lambda child: _moved(child, device), tree)

@@ -24,6 +24,7 @@ from ..objectives import (
 from ..sets.member import Buffers, Member
 from .arguments import Signature
 from .compiled import unwrapped
+from .graph import warn_of_float16
 from .layout import Layout, state_tensors
 from .loop import Loop
 from .outputs import Outputs
@@ -274,6 +275,7 @@ class Function:
                 row = self.outputs.read(answer, variables[0]) if self.names else []
                 others = bool(self.outputs.constraints), bool(self.outputs.metrics)
                 self.dtype = require_optimizable(row[: len(self.names)], *others)
+                warn_of_float16(row)
         return answer
 
     def _answer(self, call: Callable[..., Any], variables: Sequence[Tensor], batch: Batch) -> Any:
