@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+FLOORS ?= build/floors
 
-.PHONY: demo test lint
+.PHONY: demo test lint floors
 
 demo: $(READY)
 	$(BIN)/python examples/forgetting.py
@@ -17,6 +18,15 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The lowest versions that pyproject.toml allows. On Linux their torch takes several GB.
+floors:
+	test -x $(FLOORS)/bin/python || $(PYTHON) -m venv $(FLOORS)
+	$(FLOORS)/bin/python -m pip install --quiet --upgrade uv setuptools pytest hypothesis pyyaml
+	$(FLOORS)/bin/uv pip install --quiet --no-cache --python $(FLOORS) --upgrade \
+		--resolution lowest-direct --requirements pyproject.toml --extra html
+	OMP_NUM_THREADS=1 $(FLOORS)/bin/python -m pytest -W ignore::DeprecationWarning \
+		tests/floors.py tests/base tests/cli
 
 # torch is held for development only; the package accepts a range.
 $(READY): pyproject.toml
