@@ -13,6 +13,12 @@ from ..base.storage import replacing
 from ..base.types import PathLike
 from .axes import spans_decades
 
+_ROWS = {
+    "training": "the training rows",
+    "validation": "the validation rows. These also chose the members, so expect worse on new rows",
+    "given": "the rows that were given to evaluate() or from_models()",
+}
+
 
 def write_page(
     path: PathLike,
@@ -37,7 +43,7 @@ def write_page(
         marked: The members to point out, by the word for each.
         signs: By column, 1 if lower is better and -1 if higher is. A constraint has neither.
         errors: By column, the standard errors ``[N]``.
-        rows: What the values were measured on, such as "the validation rows".
+        rows: What the values were measured on, if that is known: a key of ``_ROWS``.
         has_weights: Whether the members are a module's weights, rather than points x.
     """
     try:
@@ -46,12 +52,13 @@ def write_page(
         raise ImportError('an HTML page needs Plotly: pip install "torchfront[html]"') from error
     losses = cells[:, :objectives]
     log = spans_decades(losses[np.isfinite(losses).all(1)], fell_together).tolist()
+    better = {name: "lower" if sign > 0 else "higher" for name, sign in (signs or {}).items()}
     columns = [
         {
             "name": name,
             "values": _numbers(cells[:, j]),
             "errors": _numbers(errors[name]) if errors and name in errors else None,
-            "better": {1: "lower", -1: "higher", 0: None}[int((signs or {}).get(name, 0))],
+            "better": better.get(name),
             "spansDecades": j < objectives and log[j],
         }
         for j, name in enumerate(header)
@@ -62,7 +69,7 @@ def write_page(
         "shown": list(shown),
         "marked": marked,
         "labels": labels,
-        "rows": rows,
+        "rows": _ROWS.get(rows or ""),
         "hasWeights": has_weights,
     }
     # By this the page knows whether the choices that the browser remembers are of this front.
