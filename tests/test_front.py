@@ -188,3 +188,85 @@ def test_errors_and_labels_follow_their_members():
         Front(*given, errors={"a": errors["a"]})
     with pytest.raises(ValueError, match="each of the 3 members"):
         Front(*given, labels=["x"])
+
+
+def with_metrics():
+    values = torch.tensor([[0, 3], [1, 2], [2, 1], [3, 0.0]])
+    metrics = {"p": torch.tensor([9, 8, 3, 1.0]), "q": torch.tensor([1, 7, 8, 9.0])}
+    return Front(values[:, :1], values, ["a", "b"], metrics=metrics, maximize=["p", "q"])
+
+
+def test_choices_and_volumes_take_metrics():
+    front = with_metrics()
+    assert front.knee(["p", "q"]) == front.select({"p": 1, "q": 1}) == 1
+    assert (front.knee(["q"]), front.select({"p": 1, "b": 100})) == (3, 3)
+    assert front.hypervolume({"p": 0, "q": 0}) == 9 * 1 + 8 * 6 + 3 * 1 + 1 * 1
+    assert front.hypervolume({"a": 2, "q": 0}) == 2 * 1 + 1 * 6
+    assert front.nondominated(["a", "p"]).values.tolist() == [[0, 3]]
+
+
+def test_keys_are_names_or_positions_and_nothing_else(bent):
+    assert bent.select({0: 100, "gap": 1}) == bent.select({"loss": 100, "gap": 1}) == 0
+    for call in (bent.select, bent.hypervolume, bent.knee):
+        with pytest.raises(ValueError, match="unknown objective 'gaps'"):
+            call({"loss": 1, "gaps": 1})
+    with pytest.raises(ValueError, match="twice"):
+        bent.select({0: 1, "loss": 2})
+    with pytest.raises(ValueError, match=r"no value for the objectives \['gap'\]"):
+        bent.hypervolume({"loss": 1})
+
+
+@pytest.mark.parametrize("extreme", [[[-0.001, 50]], [[-0.001, 9], [-0.002, 10], [1e6, -0.001]]])
+def test_useless_extreme_members_move_no_choice(extreme):
+    t = np.linspace(0, 1, 21)
+    values = np.stack([t**2, (1 - t) ** 2], axis=1)
+    front = front_of(np.vstack([values, extreme]))
+    assert front.knee() == front.select([1, 1]) == 10
+    assert front.select({"loss": 1}) == front.best("loss") > 20
+
+
+def test_nondominated_keeps_equal_members_and_drops_unmeasurable_ones():
+    front = front_of([[0, 2], [1, 1], [np.nan, 0], [1, 1], [1, 2]])
+    assert front.nondominated().points.flatten().tolist() == [0, 1, 3]
+
+
+def annotated(m=2):
+    values, names = torch.arange(3.0 * m).view(3, m), "abcd"[:m]
+    errors = dict.fromkeys(names, torch.tensor([0.25, 0.5, 1.0]))
+    return Front(values, values, names, errors=errors, labels=["=1+1", "_$x^$", "=1+1"])
+
+
+def test_errors_and_labels_show_in_every_table(tmp_path):
+    front = annotated()
+    assert str(front).splitlines()[1] == "     0   =1+1  0.00 ± 0.25  1.00 ± 0.25"
+    assert front.to_pandas().loc[1].to_dict() == {
+        "a": 2, "b": 3, "a (s.e.)": 0.5, "b (s.e.)": 0.5, "label": "_$x^$"
+    }  # fmt: skip
+    front.to_csv(tmp_path / "front.csv")
+    assert (tmp_path / "front.csv").read_text().splitlines()[1] == "0.0,1.0,0.25,0.25,'=1+1"
+
+
+@pytest.mark.parametrize("m", [2, 3, 4])
+def test_labels_make_a_legend_of_plain_text(m):
+    texts = annotated(m).plot().axes[0].get_legend().get_texts()
+    assert {(x.get_text(), x.get_parse_math()) for x in texts} == {
+        ("=1+1", False),
+        ("_$x^$", False),
+    }
+
+
+def test_error_bars_reach_one_error_each_way():
+    members, bars = annotated()[1].plot().axes[0].lines
+    assert bars.get_color() == members.get_color()
+    ends = bars.get_xydata()
+    assert ends[np.isfinite(ends).all(1)].tolist() == [[1.5, 3], [2.5, 3], [2, 2.5], [2, 3.5]]
+
+
+def test_fronts_on_shared_parallel_axes_have_one_scale():
+    axes, values = Figure().subplots(), np.eye(4)[:2] + np.arange(2)[:, None]
+    front_of(values, "abcd").plot(ax=axes, label="knee")
+    front_of(values[1:], "abcd").plot(ax=axes, label="second")
+    first, second = axes.lines
+    np.testing.assert_array_equal(first.get_ydata()[5:], second.get_ydata())
+    assert axes.get_legend_handles_labels()[1] == ["knee", "second"]
+    assert (first.get_marker(), second.get_marker()) == ("o", "s")

@@ -144,8 +144,7 @@ def require_optimizable(output: Output, constrained: bool, measured: bool) -> to
 def per_objective(given: Any, names: Sequence[str], label: str) -> np.ndarray:
     """Read one finite number per objective from a sequence, or from a dict by name."""
     if isinstance(given, Mapping):
-        for name in given:
-            objective_index(name, names, label)
+        given = {names[j]: value for j, value in by_position(given, names, label).items()}
         if missing := [name for name in names if name not in given]:
             raise ValueError(f"{label} gives no value for the objectives {missing}")
         given = [given[name] for name in names]
@@ -158,6 +157,14 @@ def per_objective(given: Any, names: Sequence[str], label: str) -> np.ndarray:
             f"{label} must hold {len(names)} finite numbers, for {list(names)}, got {given!r}"
         )
     return vector
+
+
+def by_position(given: Mapping[Any, Any], names: Sequence[str], label: str) -> dict[int, Any]:
+    """Read a dict whose keys are names or positions."""
+    found = {objective_index(key, names, label): value for key, value in given.items()}
+    if len(found) < len(given):
+        raise ValueError(f"{label} gives one of {list(names)} twice, by name and by position")
+    return found
 
 
 def read_names(given: Any, label: str) -> tuple[str, ...]:

@@ -1,8 +1,8 @@
 """Reading the variables and the start points from the optimizer's arguments."""
 
+import os
 import reprlib
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +10,15 @@ import torch
 from torch import Tensor, nn
 
 from ..base.precision import HALF, HALF_ADVICE
-from ..front import Front, whole_states
+from ..front import Front, pooled
 from ..models.layout import Layout, state_tensors
 from ..models.norms import rebase_norms
+from ..models.stacking import state_views
 from ..models.swap import own_buffers
 from ..sets.member import Buffers
+
+# A path is none, but gets the same reader's advice.
+_MODELS = (Front, Mapping, nn.Module, str, os.PathLike)
 
 
 class Start(NamedTuple):
@@ -63,11 +67,11 @@ def read_start(objectives: Callable[..., Any], x0: Any, init: Any) -> Start:
     own = layout.flatten(state)
     _require_precision(own, "the module's parameters")
     buffers: list[Buffers] | None = [{}] if init is None else None
-    if isinstance(init, Front):
-        init = whole_states(init, state)
-    init = [init] if isinstance(init, Mapping | nn.Module) else init
-    if isinstance(init, list | tuple) and init and isinstance(init[0], Mapping | nn.Module):
-        init, layout, buffers = _from_states(layout, init, own)
+    if isinstance(init, _MODELS):
+        init, layout, buffers = pooled(objectives, layout, [("init", init)])
+    elif isinstance(init, list | tuple) and any(isinstance(x, _MODELS) for x in init):
+        models = [(f"init[{i}]", model) for i, model in enumerate(init)]
+        init, layout, buffers = pooled(objectives, layout, models)
     points = _matrix(
         own if init is None else init, own, "the module's weights" if init is None else "init"
     )
@@ -80,32 +84,13 @@ def read_start(objectives: Callable[..., Any], x0: Any, init: Any) -> Start:
     return Start(points, layout, buffers)
 
 
-def _from_states(
-    layout: Layout, members: Any, like: Tensor
-) -> tuple[Tensor, Layout, list[Buffers]]:
-    """Flatten state dicts. The first one supplies the tensors that all members share."""
-    states = [state_tensors(m) if isinstance(m, nn.Module) else m for m in members]
-    loss = {key: x for key, x in layout.state_dict(like).items() if key in layout.loss_keys}
-    for i, state in enumerate(states):
-        if not isinstance(state, Mapping):
-            raise TypeError(f"init[{i}] must be a state dict, got {type(state).__name__}")
-        # The parameters of a loss are optional, and those of another loss are left out.
-        known = layout.shape_by_key()
-        state = {key: x for key, x in state.items() if key in known or not key.startswith("fn.")}
-        layout.require_fit({key: x for key, x in state.items() if key not in loss}, f"init[{i}]")
-        states[i] = loss | state
-    fixed = {key: states[0][key].detach().to(own, copy=True) for key, own in layout.fixed.items()}
-    points = torch.stack([layout.flatten(state).to(like) for state in states])
-    return points, replace(layout, fixed=fixed), [own_buffers(state, fixed) for state in states]
-
-
 def on_shared_norms(module: nn.Module, start: Start) -> Start:
     """Fold each member's own batch statistics into its weights; in eval mode it is the same."""
     layout = start.layout
     if layout is None or start.buffers is None or not any(start.buffers):
         return start
     states = [
-        rebase_norms(module, layout.state_dict(point) | own, layout.fixed)
+        rebase_norms(module, state_views(layout, point, own), layout.fixed)
         for point, own in zip(start.points, start.buffers, strict=True)
     ]
     points = torch.stack([layout.flatten(state) for state in states])
