@@ -16,6 +16,7 @@ from torch.nn import functional as F
 import torchfront
 
 OLD, NEW = "accuracy on digits (%)", "accuracy on rotated digits (%)"
+FLOOR = 80
 
 
 def outputs(model: nn.Module, images: Tensor, labels: Tensor) -> dict[str, Tensor]:
@@ -38,19 +39,26 @@ def pretrained(images: Tensor, labels: Tensor) -> nn.Module:
     return model
 
 
-def print_choices(front: torchfront.Front, tested: torchfront.Front) -> None:
-    """Choose on the validation rows, and report on the test rows."""
-    old, new = (front.metrics[name].max().item() for name in (OLD, NEW))
+def print_choices(front: torchfront.Front, objectives: nn.Module, test: tuple[Tensor, ...]) -> None:
+    """The validation rows chose the members and flatter them, so a promise needs other rows."""
     choices = {
         "best on digits": front.best(OLD),
-        "give up 3 points on digits": front.best(NEW, subject_to={OLD: old - 3}),
         "knee": front.knee(),
-        "give up 3 points on rotated": front.best(OLD, subject_to={NEW: new - 3}),
         "best on rotated": front.best(NEW),
     }
-    print(f"{'Test accuracy':<30}{'member':>8}{'digits':>10}{'rotated':>10}")
-    for title, i in choices.items():
-        print(f"{title:<30}{i:>8}{tested.metrics[OLD][i]:>9.1f}%{tested.metrics[NEW][i]:>9.1f}%")
+    for task, kept, goal in (("digits", OLD, NEW), ("rotated", NEW, OLD)):
+        title = f"certified: {FLOOR} % on {task}"
+        try:
+            choices[title] = front.certify(objectives, test, best=goal, subject_to={kept: FLOOR})
+        except ValueError as error:
+            print(f"Not {title}: {error}\n")
+    tested = front[list(choices.values())].evaluate(objectives, test, errors=True)
+    assert tested.errors is not None
+    print(f"{'Test accuracy (%)':<30}{'member':>8}{'digits':>14}{'rotated':>14}")
+    for row, (title, i) in enumerate(choices.items()):
+        cells = (f"{tested.metrics[x][row]:.1f} ± {tested.errors[x][row]:.1f}" for x in (OLD, NEW))
+        print(f"{title:<30}{i:>8}" + "".join(f"{cell:>14}" for cell in cells))
+    print(f"\nA certified model keeps {FLOOR} % on new images, at a confidence of 95 %.")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -79,7 +87,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     ) as optimizer:
         front = optimizer.run(max_seconds=args.seconds, max_steps=args.steps)
     print(f"{len(front)} models from one run, which ended as {optimizer.stop_reason}.\n")
-    print_choices(front, front.evaluate(objectives, test))
+    print_choices(front, objectives, test)
 
     for name in ("front.png", "front.html"):
         front.plot(args.out / name, objectives=[OLD, NEW], mark=front.knee())

@@ -16,6 +16,7 @@ from examples import (
     forgetting,
     merging,
     physics,
+    seeds,
 )
 from torchfront.loading.holdout import hold_out
 
@@ -49,8 +50,11 @@ def test_digits_reads_both_held_out_digits(run, tmp_path):
 def test_the_demo_offers_a_real_choice_in_accuracy(run, tmp_path):
     front, printed = run(forgetting, steps=3)
     old, new = (numbers_after(f"best on {name}", printed) for name in ("digits", "rotated"))
-    assert old[0] > new[0] + 15 and new[1] > old[1] + 15
+    assert old[0] > new[0] + 15 and new[2] > old[2] + 15
     assert front[forgetting.OLD].max() > 85
+    for j, task in enumerate(("digits", "rotated")):
+        accuracy, error = numbers_after(f"certified: 80 % on {task}", printed)[2 * j : 2 * j + 2]
+        assert accuracy - 1.645 * error > forgetting.FLOOR
     assert "Plotly" in (tmp_path / "front.html").read_text("utf-8")
 
 
@@ -129,3 +133,11 @@ def test_merging_beats_the_plain_average_and_reaches_both_checkpoints(run, tmp_p
     assert sum(numbers_after("knee", printed)) > sum(numbers_after("plain average", printed))
     assert all(numbers_after(f"best, {x}", printed)[j] > 90 for j, x in enumerate(merging.TASKS))
     assert torch.load(tmp_path / "merged.pt")["1.weight"].shape == (64, 64)
+
+
+def test_seeds_and_a_sweep_share_a_table_and_a_figure(tmp_path, capsys):
+    seeds.main(["--steps", "0", "--seconds", "600", "--epochs", "5", "--out", str(tmp_path)])
+    table, printed = pd.read_csv(tmp_path / "front.csv"), capsys.readouterr().out
+    assert list(table["label"].unique()) == ["seed 0", "seed 1", "seed 2", "Adam sweep"]
+    assert numbers_after("Adam sweep", printed)[0] > numbers_after("seed 0", printed)[0]
+    assert (tmp_path / "front.pdf").read_bytes().startswith(b"%PDF")
