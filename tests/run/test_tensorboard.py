@@ -172,16 +172,22 @@ def test_logging_comes_back_after_its_folder_was_removed(tmp_path, monkeypatch):
     assert [event.step for event in read(tmp_path / "log").Scalars("front/size")] == [3, 4]
 
 
-def test_early_steps_are_drawn_late_rather_than_never(tmp_path, monkeypatch):
+def pictures_that_take(seconds, monkeypatch):
+    """Return a clock that only pictures and the test move, and the list of the steps drawn."""
     now, drawn = [0.0], []
 
     def image(self, step, tag, pixels):
-        now[0] += 0.1
+        now[0] += seconds
         drawn.append(step)
 
     monkeypatch.setattr(tensorboard.time, "perf_counter", lambda: now[0])
     monkeypatch.setattr(tensorboard.EventFile, "image", image)
     monkeypatch.setattr(Series, "picture", lambda *arguments: None)
+    return now, drawn
+
+
+def test_early_steps_are_drawn_late_rather_than_never(tmp_path, monkeypatch):
+    now, drawn = pictures_that_take(0.1, monkeypatch)
     optimizer = FPD_NMT(
         bowls, x0=[3.0], log_dir=tmp_path, search=None, max_points=3, solver="native"
     )
@@ -195,15 +201,7 @@ def test_early_steps_are_drawn_late_rather_than_never(tmp_path, monkeypatch):
 
 
 def test_slow_pictures_are_spread_over_the_whole_run(tmp_path, monkeypatch):
-    now, drawn = [0.0], []
-
-    def image(self, step, tag, pixels):
-        now[0] += 0.4
-        drawn.append(step)
-
-    monkeypatch.setattr(tensorboard.time, "perf_counter", lambda: now[0])
-    monkeypatch.setattr(tensorboard.EventFile, "image", image)
-    monkeypatch.setattr(Series, "picture", lambda *arguments: None)
+    now, drawn = pictures_that_take(0.4, monkeypatch)
     with FPD_NMT(bowls, x0=[3.0], log_dir=tmp_path, search=None, max_points=3) as optimizer:
         for _ in range(30):
             now[0] += 1
