@@ -34,11 +34,14 @@ def start_browser():
     if not (program and driver):
         (pytest.fail if asked else pytest.skip)(f"needs {names[0]} and {driver_name} on the PATH")
     options = webdriver.FirefoxOptions() if asked == "firefox" else webdriver.ChromeOptions()
-    # BiDi is the protocol by which both browsers report errors and take any width.
-    options.binary_location, options.enable_bidi = program, True
+    options.binary_location = program
     if asked == "firefox":
+        # Only by this protocol does Firefox report errors and take any width. Chromium does
+        # without it, since closing its connection can take ten seconds.
+        options.enable_bidi = True
         options.add_argument("--headless")
         return webdriver.Firefox(options, webdriver.FirefoxService(driver))
+    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
     as_root = hasattr(os, "geteuid") and os.geteuid() == 0
     for flag in (*CHROMIUM_FLAGS, *["--no-sandbox"] * as_root):
         options.add_argument(flag)
@@ -47,8 +50,16 @@ def start_browser():
 
 class Page:
     def __init__(self, browser, path):
-        self.browser, self.path, self.errors = browser, path, []
-        browser.script.add_javascript_error_handler(lambda error: self.errors.append(error.text))
+        self.browser, self.path, self._errors = browser, path, []
+        self._firefox = isinstance(browser, webdriver.Firefox)
+        if self._firefox:
+            browser.script.add_javascript_error_handler(lambda x: self._errors.append(x.text))
+
+    def new_errors(self):
+        if not self._firefox:
+            return self.browser.get_log("browser")
+        errors, self._errors = self._errors, []
+        return errors
 
     def show(self, front, **options):
         front.plot(self.path, **options)
@@ -57,9 +68,13 @@ class Page:
         self.browser.get(self.path.as_uri())
 
     def resize(self, width, height=1400):
-        self.browser.browsing_context.set_viewport(
-            context=self.browser.current_window_handle, viewport={"width": width, "height": height}
-        )
+        size = {"width": width, "height": height}
+        if self._firefox:
+            window = self.browser.current_window_handle
+            self.browser.browsing_context.set_viewport(context=window, viewport=size)
+        else:
+            metrics = size | {"deviceScaleFactor": 1, "mobile": False}
+            self.browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
 
     def wait(self, condition):
         return WebDriverWait(self.browser, 10, 0.02).until(lambda _: condition())

@@ -23,9 +23,8 @@ def shared_page(tmp_path_factory):
 
 @pytest.fixture
 def page(shared_page):
-    shared_page.errors.clear()
     yield shared_page
-    assert shared_page.errors == []
+    assert shared_page.new_errors() == []
 
 
 def front_of(m, size=11, **options):
