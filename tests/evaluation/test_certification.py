@@ -81,6 +81,19 @@ def test_a_worst_group_counts_although_it_looks_better_than_the_other():
     assert passes(worst, two_groups(0, 30), 0.2)
 
 
+def test_a_percentage_gets_the_bound_of_a_share():
+    rows = torch.cat([events(0, 40), events(1, 500)]), (torch.arange(540) < 40).float()
+    assert not passes(lambda *given: 100 * gap(*given), rows, 0.9)
+
+
+def test_a_small_group_that_neither_labels_nor_nan_reveal_counts_too():
+    def by_age(t, u, age):
+        return gap(t, u, (age < 12).float(), least=1)
+
+    u = torch.cat([torch.linspace(0.51, 0.9, 12), events(10, 500)])
+    assert not passes(by_age, (u, torch.arange(512.0)), 0.1)
+
+
 def test_a_rare_class_that_a_rate_ignores_costs_nothing():
     assert passes(lambda t, u, group: share(t, u[group == 0]), two_groups(3, 8), 0.05)
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arrays import Floats, Indices, Mask
 from ..sets.member import Member
 from .confidence import is_open_above, normal_quantile, upper_bound, varies
-from .groups import FEWEST_ROWS, Groups, find_groups
+from .groups import FEWEST_ROWS, Groups, disturbed, find_groups
 from .resampling import NO_SAMPLE, Resampler
 
 # Resamples are added in these numbers, until a member passes at a level this many times stricter.
@@ -36,6 +36,8 @@ class Evidence:
         self._resampler, self._signs = resampler, signs
         self._estimates, self._limits = estimates, limits
         self._draws: dict[int, list[Floats]] = {}
+        self._sizes = np.abs(np.nan_to_num([*estimates, limits], posinf=0, neginf=0)).max(0)
+        self._beyond: dict[int, tuple[float, float]] = {}
         # Such as a norm of the weights. Rates without events are the same for all members.
         unmoved = np.isclose(estimates, before, rtol=1e-6, atol=0, equal_nan=True).all(0)
         self._of_weights = unmoved & np.array([varies(column) for column in estimates.T])
@@ -45,7 +47,9 @@ class Evidence:
         estimates, limits = self._estimates[i], self._limits
         if not (estimates <= limits).all():
             return Finding(estimates, [""] * len(limits), tested=False)
-        groups = find_groups(self._resampler, self._resampler.members[i], self._signs * estimates)
+        groups = find_groups(
+            self._resampler, self._resampler.members[i], self._signs * estimates, self._sizes
+        )
         for stages in range(1, len(_STAGES) + 1):
             draws = self._resampled(i, stages)
             if stages == 1:
@@ -83,13 +87,25 @@ class Evidence:
         A small group in which this member has no event adds nothing to its variance. So this
         interpolates to the variance of the nearest member beyond the limit, which shows the group.
         """
-        column, limit = self._estimates[:, j], self._limits[j]
+        if j not in self._beyond:
+            self._beyond[j] = self._nearest_beyond(i, j)
+        value, theirs = self._beyond[j]
+        ends = [self._estimates[i, j], value]
+        return float(np.sqrt(np.interp(self._limits[j], ends, [variance, theirs])))
+
+    def _nearest_beyond(self, i: int, j: int) -> tuple[float, float]:
+        """Return the value and the variance of a member beyond the limit; 0 if there is none."""
+        resampler, limit = self._resampler, self._limits[j]
+        members, column = resampler.members, self._estimates[:, j]
+        if not (column > limit).any():  # Disturbed weights usually break it.
+            members = disturbed(members[i])
+            found = resampler.values(members, [np.arange(resampler.count)])
+            column = self._signs[j] * found[0, :, j]
         if not (beyond := np.flatnonzero(column > limit)).size:
-            return 0.0
-        other = int(beyond[column[beyond].argmin()])
-        draws = self._resampled(other, len(_STAGES))[:, j]
-        theirs = draws[np.isfinite(draws)].var(ddof=1) if varies(draws) else 0.0
-        return float(np.sqrt(np.interp(limit, column[[i, other]], [variance, theirs])))
+            return limit, 0.0
+        other = beyond[column[beyond].argmin()]
+        draws = self._values(members[other], list(resampler.resamples(_STAGES[-1])))[:, j]
+        return column[other], draws[np.isfinite(draws)].var(ddof=1) if varies(draws) else 0.0
 
     def _resampled(self, i: int, stages: int) -> Floats:
         draws, resampler = self._draws.setdefault(i, []), self._resampler

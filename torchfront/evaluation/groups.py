@@ -23,6 +23,7 @@ FEWEST_ROWS = 20
 _SMALL_SELECTIONS, _MOST_ABSENT = 24, 0.6
 # Weights that move by this share change every loss, and hardly any count. A few selections show it.
 _NUDGE, _NUDGED = 1e-4, 5
+_DISTURBANCES = (0.1, 0.3, 1.0, 3.0, 10.0)
 _MOST_CLASSES = 64
 
 
@@ -37,20 +38,31 @@ class Groups(NamedTuple):
     """Whether it was the same on all small selections of rows."""
 
 
-def find_groups(resampler: Resampler, member: Member, estimates: Floats) -> Groups:
-    groups = _by_absence(resampler, member, estimates)
+def find_groups(resampler: Resampler, member: Member, estimates: Floats, sizes: Floats) -> Groups:
+    """Each output is known to reach its entry of ``sizes``, which tells percentages from shares."""
+    groups = _by_absence(resampler, member, sizes)
     for one in resampler.classes[:_MOST_CLASSES]:
         if (smaller := len(one.rows) < groups.rows / 2).any():
             groups.rows[smaller & _is_group(resampler, member, one, estimates)] = len(one.rows)
     return groups
 
 
-def _by_absence(resampler: Resampler, member: Member, estimates: Floats) -> Groups:
+def disturbed(member: Member) -> list[Member]:
+    """Return made-up members on both sides of this one, at growing distances."""
+    box = Box.parse(None, member.point)
+    return [
+        member._replace(point=box.nearby(member.point, side * share))
+        for share in _DISTURBANCES
+        for side in (1, -1)
+    ]
+
+
+def _by_absence(resampler: Resampler, member: Member, sizes: Floats) -> Groups:
     """Count how often an output is undefined on a few random rows.
 
     A group with the share p of the rows is absent from s of them with probability (1 - p)^s.
     """
-    count, rng, k, size = resampler.count, np.random.default_rng(0), len(estimates), 2
+    count, rng, k, size = resampler.count, np.random.default_rng(0), len(sizes), 2
     groups = Groups(np.zeros(k), np.zeros(k), np.zeros(k, dtype=bool))
     while not groups.rows.all() and size <= 2 * count / FEWEST_ROWS:
         some = [rng.choice(count, size, replace=False) for _ in range(_SMALL_SELECTIONS)]
@@ -61,7 +73,10 @@ def _by_absence(resampler: Resampler, member: Member, estimates: Floats) -> Grou
             groups.rows[j] = count * (1 - absent[j] ** (1 / size))
             groups.constant[j] = not varies(own)
             if _is_rate(resampler, member, j, usable[:_NUDGED], own[:_NUDGED]):
-                largest = np.abs([*own, estimates[j]]).max()
+                # Where events are rare, only a much worse model shows the range.
+                worse = resampler.values(disturbed(member)[-2:], usable[:2], same_noise=True)
+                seen = np.abs([*own, *worse[..., j].flat, sizes[j]])
+                largest = seen[np.isfinite(seen)].max()
                 groups.units[j] = 1 if largest <= 1 else max(100, largest)
         size *= 2
     return groups
