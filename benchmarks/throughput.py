@@ -46,7 +46,9 @@ def measure(name: str, folder: Path, seconds: float | None) -> list[Any]:
     build = partial(FPD_NMT, data=task.train, validation=task.validation, early_stopping=True)
     build(task.objectives).run(max_seconds=0.05, progress=False)  # Late imports stay off the clock.
     optimizer = build(task.objectives)
-    plain = partial(plain_pace, task, optimizer._parts.problem.data.batch_size, seconds / 8)
+    plain = partial(
+        plain_pace, task, optimizer._parts.problem.data.all_rows.batch_size, seconds / 8
+    )
     before = plain()
     with (
         patch.object(Trainer, "train", counted),

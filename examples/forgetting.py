@@ -5,6 +5,7 @@ The images are scikit-learn's copy of the UCI handwritten digits (Alpaydin and K
 """
 
 import argparse
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -93,7 +94,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         front.plot(args.out / name, objectives=[OLD, NEW], mark=front.knee())
     front.to_csv(args.out / "front.csv")
     print(f"\nSaved front.png, front.html and front.csv in {args.out}. To watch the run, start:")
-    print(f"  .venv/bin/tensorboard --logdir {args.out.parent} --samples_per_plugin images=200")
+    board = Path(sys.executable).with_name("tensorboard")
+    print(f'  "{board}" --logdir "{args.out.parent}" --samples_per_plugin images=200')
 
 
 if __name__ == "__main__":

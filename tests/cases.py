@@ -95,3 +95,8 @@ def assert_reference_set(reference_set, front):
 def assert_same_bits(a, b):
     assert torch.equal(a.points, b.points)
     assert torch.equal(a.values, b.values)
+
+
+def assert_no_worse(front, earlier):
+    assert_nondominated(front.values)
+    assert (front.values.min(0).values <= earlier.values.min(0).values).all()

@@ -1,6 +1,8 @@
 import gc
 import importlib.util
 import os
+import time
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -35,6 +37,15 @@ def device(request):
 @pytest.fixture(params=[pytest.param("qpth", marks=needs_qpth), "native"])
 def solver(request):
     return request.param
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Time passes only where a test adds to ``now``."""
+    clock = SimpleNamespace(now=0.0)
+    for name in ("perf_counter", "monotonic"):
+        monkeypatch.setattr(time, name, lambda: clock.now)
+    return clock
 
 
 @pytest.fixture

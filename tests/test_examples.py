@@ -44,7 +44,7 @@ def test_digits_reads_both_held_out_digits(run, tmp_path):
     assert "Test accuracy" in printed
     assert min(numbers_after("knee", printed)) > 85
     assert list(tmp_path.rglob("events.out.tfevents.*"))
-    assert f"tensorboard --logdir {tmp_path.parent} " in printed
+    assert f'tensorboard" --logdir "{tmp_path.parent}" ' in printed
 
 
 def test_the_demo_offers_a_real_choice_in_accuracy(run, tmp_path):

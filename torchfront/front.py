@@ -66,6 +66,7 @@ class Front:
         _buffers: Sequence[Buffers] | None = None,
         _loss_weights: Floats | None = None,
         _seen: Sequence[Indices] = (),
+        _rows: str | None = None,
     ) -> None:
         if points.ndim != 2 or values.shape != (len(points), len(names)) or len(points) == 0:
             raise ValueError(
@@ -91,6 +92,8 @@ class Front:
             raise ValueError(f"labels needs one text for each of the {len(self)} members")
         self._layout, self._loss_weights = _layout, _loss_weights
         self._buffers = [{}] * len(points) if _buffers is None else list(_buffers)
+        self._rows = _rows
+        """Which rows the values are on: "training", "validation", "given", or None if unknown."""
         self._seen = list(_seen)
         """Fingerprints of the rows that have chosen or measured these members."""
 
@@ -406,6 +409,7 @@ class Front:
                 x: rows.new_tensor(part) for x, part in zip(outputs.metrics, found.T, strict=True)
             },
             errors=None,
+            _rows=None if data is None else "given",
             _loss_weights=self._loss_weights if names == self.names else None,
             _seen=[*self._seen, *remembered(Data(data, self.points.device))],
         )
@@ -488,8 +492,20 @@ class Front:
         marked = {"knee": self.knee()} if self.names else {}
         if mark is not None and not self._is_knee(mark):
             marked["marked"] = range(len(self))[mark]
-        together = self._loss_weights is not None
-        write_page(path, cells, header, len(self.names), shown, marked, together)
+        write_page(
+            path,
+            cells,
+            header,
+            len(self.names),
+            shown,
+            marked,
+            fell_together=self._loss_weights is not None,
+            signs=dict(zip(self._scalars, self._signs, strict=True)),
+            errors={name: to_host(x) for name, x in (self.errors or {}).items()},
+            labels=self.labels,
+            rows=self._rows,
+            has_weights=self._layout is not None,
+        )
 
     def _is_knee(self, index: int, columns: list[int] | None = None) -> bool:
         values = self._losses[:, self._positions(columns)]

@@ -5,7 +5,7 @@ import os
 import time
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any, NoReturn, Self, TypeAlias
 
@@ -35,30 +35,28 @@ from .base.types import (
     SolverName,
     Tolerance,
 )
-from .base.warn import warn
 from .directions.simplex import resolve_solver
 from .evaluation.backend_choice import VMAP_WORK
 from .front import Front
 from .models.outputs import Outputs
 from .objectives import per_objective
 from .report import StepReport, StopReason
-from .run.audit import Audit
 from .run.checkpoint import encode
 from .run.checkpoint_files import CheckpointFiles
 from .run.export import as_front
 from .run.limits import Limits
+from .run.parts import Parts
 from .run.progress import Progress
-from .run.step import Step
+from .run.scored import Scored
+from .run.state import State
 from .run.tensorboard import TensorBoardLog
-from .run.unmoved import unmoved
+from .run.timing import measurable, seconds_to_finish
 from .run.users import UsersStates
-from .run.validation import overfitting
 from .sets.population import Population
 from .setup.assembly import assemble
-from .setup.gradients import FlatObjectives
 from .setup.published import Published
-from .setup.resume import resume
 from .setup.sources import Sources, validation_share
+from .stepper import Stepper
 
 Weights: TypeAlias = nn.Module | Mapping[str, Tensor]
 Init: TypeAlias = Front | Weights | Sequence[Weights] | Points
@@ -135,29 +133,25 @@ class FPD:
         self._outputs = outputs = Outputs(maximize, constraints, constraint_tolerance, metrics)
         with ranks.together():
             self._sources = Sources(data, validation, resample, settings, ranks)
-            self._parts, self._state = assemble(
+            parts, state, settings = assemble(
                 objectives, x0, init, bounds, outputs, self._sources, settings, ranks
             )
         # A call of qpth takes longer than a cheap function does, but not longer than a model.
         if solver is None and (
-            self._parts.problem.function.layout or self._parts.problem.choice.work > VMAP_WORK
+            parts.problem.function.layout or parts.problem.choice.work > VMAP_WORK
         ):
             settings = replace(settings, solver=resolve_solver(None))
         self._settings, self._reference = settings, None
         if reference is not None:
             self._reference = outputs.signs * per_objective(reference, outputs.names, "reference")
-        self._step = Step(self._parts, settings, self._reference)
-        self._audit = Audit(self._parts, self._state, max_points)
-        self._flat = FlatObjectives(self._parts, self._state)
-        validated = self._parts.validation is not None
-        self._watching_overfit = validated and not early_stopping and ranks.rank == 0
-        self._unwarned_start = self._state.record if ranks.rank == 0 else None
+        self._stepper = Stepper(parts, state, settings, self._reference, self._users)
         self._stop_reason: StopReason | None = None
         self._files, self._log = CheckpointFiles(), None
         if log_dir is not None and ranks.rank == 0:
-            self._log = TensorBoardLog(
-                log_dir, outputs, {"method": type(self).__name__, **settings.describe()}
-            )
+            described = {"method": type(self).__name__, **settings.describe()}
+            if parts.validation:
+                described["validation"] = self._sources.share or "separate data"
+            self._log = TensorBoardLog(log_dir, outputs, described)
             # A script that only calls step() still gets its last front drawn.
             weakref.finalize(self, self._log.close)
 
@@ -166,18 +160,20 @@ class FPD:
     @property
     def front(self) -> Front:
         """The result so far: ``validation_front`` with early stopping, else ``training_front``."""
-        return self._export(self._state.result, self._state.early_stopping)
+        return self._export(self._state.best, self._state.early_stopping)
 
     @property
     def closest(self) -> Front | None:
         """While no feasible point is known, the one that misses its limits least; else None."""
-        result, held_out = self._state.result, self._state.early_stopping
+        result, held_out = self._state.best, self._state.early_stopping
         return None if result.feasible else self._export(result, held_out, feasible=False)
 
     @property
     def training_front(self) -> Front:
         """A copy of X^k with its values on the training data, best in the first objective first."""
-        return self._export(self._state.population.rows(self._state.history.front))
+        state = self._state
+        trained = state.population.rows(state.history.front)
+        return self._export(trained if state.early_stopping else state.best)
 
     @property
     def validation_front(self) -> Front | None:
@@ -185,7 +181,7 @@ class FPD:
 
         Its values are those on the validation data.
         """
-        best = self._state.validation
+        best = self._state.best if self._state.early_stopping else self._state.validation
         known = best and best.feasible and self._parts.validation
         return self._export(best, held_out=True) if best and known else None
 
@@ -210,7 +206,8 @@ class FPD:
         """Make one iteration. If it raises, the optimizer is as it was before the call."""
         self._parts.problem.budget.renew(self._state.evaluations)
         with relaying(), self._ranks.together():
-            return self._advance(after_user=True)
+            self._stepper.prepare(after_user=True)
+            return self._advance(Scored(self._state))
 
     def run(
         self,
@@ -227,14 +224,14 @@ class FPD:
 
         Args:
             max_steps, max_seconds, max_evals: Budgets, counted from this call. Seconds and
-                evaluations cut the last step short.
+                evaluations cut the last step short. The seconds include measuring the result.
             callback: Called with each step's report; returning True ends the run.
             progress: Whether to show a progress bar; by default, only on a terminal.
             checkpoint: A file that is saved at the start, every ``checkpoint_seconds`` between
-                steps, and at the end, also after Ctrl-C or an exception.
+                steps, and at the end. After Ctrl-C or an exception it has all members so far.
 
         Returns:
-            The front.
+            The front, or as much of it as there was time to measure; ``front`` has all of it.
 
         Raises:
             ValueError: If no feasible point is known at the end; see ``closest``.
@@ -242,7 +239,7 @@ class FPD:
         limits = Limits(
             self._state,
             self._parts.problem.budget,
-            self._step.stall.patience,
+            self._stepper.stall.patience,
             max_steps,
             max_seconds,
             max_evals,
@@ -250,34 +247,22 @@ class FPD:
         require_number("checkpoint_seconds", checkpoint_seconds, "of at least 0", lambda x: x >= 0)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the step report, got {callback!r}")
-        with relaying(), self._running(checkpoint):
-            limits.renew(self._state)
-            saved_at, reason = time.monotonic(), limits.reached(self._state)
-            after_user, called_back = True, self._ranks.any(callback is not None)
-            with Progress(limits, progress if self._ranks.rank == 0 else False) as bar:
-                while reason is None:
-                    limits.renew(self._state)
-                    report, after_user = self._advance(after_user), called_back
-                    bar.show(report)
-                    if checkpoint and self._ranks.any(
-                        time.monotonic() - saved_at >= checkpoint_seconds
-                    ):
-                        self._checkpoint(checkpoint)
-                        saved_at = time.monotonic()
-                    reason = self._verdict(report, callback, limits)
-            self._stop_reason = reason
-            with without_autocast():
-                self._keep_true(thorough=True, after_user=after_user)
-        front = self.front
-        if not limits.was_trial(self._state, reason):
-            self._warn_if_unmoved(reason)
+        with relaying(), closing(self):
+            with self._saving(checkpoint):
+                self._loop(limits, callback, progress, checkpoint, checkpoint_seconds)
+                best, held_out = self._state.best, self._state.early_stopping
+                if limits.has_stepped(self._state):
+                    best = measurable(best, self._parts, held_out)
+            front = self._export(best, held_out)
+        assert self._stop_reason is not None
+        if not limits.was_trial(self._state, self._stop_reason):
+            self._stepper.warn_if_unmoved(self._stop_reason)
         return front
 
     @signals_kept()
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of all that the next step depends on, as tensors and plain values."""
-        function = self._parts.problem.function
-        content = encode(self._state, function, self._settings, self._users.encode())
+        content = encode(self._state, self._parts, self._settings, self._users.encode())
         self._files.claim_state(content)
         return content
 
@@ -321,45 +306,54 @@ class FPD:
         vars(twin).update(copy.deepcopy(vars(self), memo))
         return twin
 
-    @relaying()
+    @property
+    def _parts(self) -> Parts:
+        return self._stepper.parts
+
+    @property
+    def _state(self) -> State:
+        return self._stepper.state
+
+    def _loop(
+        self,
+        limits: Limits,
+        callback: Callable[[StepReport], object] | None,
+        progress: bool | None,
+        checkpoint: PathLike | None,
+        checkpoint_seconds: float,
+    ) -> None:
+        stepper, ranks, budget = self._stepper, self._ranks, self._parts.problem.budget
+        self._renew(limits)
+        saved_at, reason = time.monotonic(), limits.reached(self._state)
+        after_user, called_back = True, ranks.any(callback is not None)
+        with Progress(limits, budget, self._outputs, progress if ranks.rank == 0 else False) as bar:
+            while reason is None:
+                self._renew(limits)
+                stepper.prepare(after_user)
+                self._renew(limits)  # The rows that score may have changed, and so their time.
+                with stepper.keeping_scored() as scored, budget.watched(bar.within(scored)):
+                    report, after_user = self._advance(scored), called_back
+                bar.show(report)
+                if checkpoint and ranks.any(time.monotonic() - saved_at >= checkpoint_seconds):
+                    self._checkpoint(checkpoint)
+                    saved_at = time.monotonic()
+                reason = self._verdict(report, callback, limits)
+        self._stop_reason = reason
+        stepper.audit(thorough=True, after_user=after_user)
+
+    def _renew(self, limits: Limits) -> None:
+        drawing = self._log.seconds_to_close if self._log else 0.0
+        reserve = seconds_to_finish(self._parts, self._state, limits.seconds, drawing)
+        limits.renew(self._state, reserve)
+
     @signals_kept()
     @without_autocast()
-    def _advance(self, after_user: bool) -> StepReport:
-        """Make a step. If the user's code ran since the last, the objectives may have changed."""
-        if (due := self._audit.is_due(self._state)) or (after_user and self._state.step):
-            self._keep_true(due, after_user)
-        with self._users.transaction():
-            with signals_kept():  # A step in which some code swallowed a signal must not count.
-                state, report = self._step(self._state)
-                self._flat.check(self._parts, state)
-                # Training may warm up a weight on purpose. The paper's steps get no extra call.
-                if self._state.step and self._settings.kinds and not self._parts.stochastic:
-                    self._audit.warn_if_changed(self._parts, self._state)
-            self._ranks.meet()
-            self._state = state
+    def _advance(self, scored: Scored) -> StepReport:
+        report = self._stepper.advance(scored)
         if self._log:
-            self._log.log(report, state, self._parts.meter(state.early_stopping))
-        if self._watching_overfit and (lost := overfitting(self._state)):
-            self._watching_overfit = False
-            warn(lost)
+            self._log.log(report, self._state, self._parts.meter(self._state.early_stopping))
+        self._stepper.warn_if_overfitting()
         return report
-
-    def _keep_true(self, thorough: bool, after_user: bool) -> None:
-        with signals_kept():
-            parts, state = self._audit(self._parts, self._state, thorough, after_user)
-        if parts is not self._parts:
-            self._step = Step(parts, self._settings, self._reference)
-        if state is not self._state:
-            self._unwarned_start = None  # Its values are of other objectives.
-        self._parts, self._state = parts, state
-
-    @signals_kept()
-    @without_autocast()
-    def _warn_if_unmoved(self, reason: StopReason) -> None:
-        start = self._unwarned_start
-        if start is not None and (said := unmoved(self._parts, start, self._state, reason)):
-            self._unwarned_start = None
-            warn(said)
 
     def _verdict(
         self, report: StepReport, callback: Callable[[StepReport], object] | None, limits: Limits
@@ -368,10 +362,10 @@ class FPD:
         if self._ranks.any(callback is not None and bool(callback(report))):
             return StopReason.CALLBACK
         if self._state is not state:  # The callback has stepped or loaded, on a budget of its own.
-            limits.renew(self._state)
+            self._renew(limits)
         reason = limits.reached(self._state)
         stationary = report.stationarity >= -self._settings.sigma_at(report.step - 1)
-        converged = reason is StopReason.STALLED and stationary and self._step.stall.exact
+        converged = reason is StopReason.STALLED and stationary and self._stepper.stall.exact
         return StopReason.CONVERGED if converged else reason
 
     def _checkpoint(self, path: PathLike | None) -> None:
@@ -379,30 +373,21 @@ class FPD:
             self.save(path)
 
     @contextmanager
-    def _running(self, checkpoint: PathLike | None) -> Iterator[None]:
-        """Save before the block, and save and close however it ends. Signals wait for both."""
-        try:
-            with self._ranks.together():
+    def _saving(self, checkpoint: PathLike | None) -> Iterator[None]:
+        """Save before the block, and however it ends. Signals wait for both."""
+        with self._ranks.together():
+            self._checkpoint(checkpoint)
+            self._stop_reason = None
+            try:
+                yield
+            finally:
+                self._stop_reason = self._stop_reason or StopReason.INTERRUPTED
                 self._checkpoint(checkpoint)
-                self._stop_reason = None
-                try:
-                    yield
-                finally:
-                    self._stop_reason = self._stop_reason or StopReason.INTERRUPTED
-                    self._checkpoint(checkpoint)
-        finally:
-            self.close()
 
     @signals_held()
-    @without_autocast()
     def _restore(self, content: Any, label: str) -> None:
-        given = self._parts, self._sources, self._settings, self._reference, self._users
-        with self._users.transaction(), self._ranks.together():
-            self._parts, self._state = resume(content, label, *given)
+        self._stepper.restore(content, label, self._sources)
         self._files.claim_state(content)
-        self._step = Step(self._parts, self._settings, self._reference)
-        self._audit = Audit(self._parts, self._state, self._settings.max_points)
-        self._flat = FlatObjectives(self._parts, self._state)
         self._stop_reason = None
         if self._log:
             self._log.close(draw=False)
@@ -411,14 +396,15 @@ class FPD:
     @without_autocast()
     def _export(self, members: Population, held_out: bool = False, feasible: bool = True) -> Front:
         if feasible and not members.feasible:
-            if self._state.result.feasible:
+            if self._state.best.feasible:
                 raise ValueError("no feasible member has been scored on the training data yet")
             rows = " on the validation rows" if self._state.early_stopping else ""
-            misses = self._outputs.constraints.failures(self._state.result.constraints[0])
+            misses = self._outputs.constraints.failures(self._state.best.constraints[0])
             raise ValueError(
                 f"no feasible point is known{rows}. At the closest, which is optimizer.closest, "
                 f"{misses}; run longer, or relax constraints= or constraint_tolerance="
             )
+        members = self._parts.all_rows(held_out)(members)
         return as_front(members, self._parts, held_out, self._state.loss_weights)
 
 
@@ -463,7 +449,8 @@ class FPD_NMT(FPD):
         crowding_quantile: Members at least this isolated explore.
         all_subsets: Explore every subset of the objectives even when there are more than five.
         wave_size: How many members are processed together; None is all.
-        max_points: The cap on the front's size; None is the paper's unbounded set.
+        max_points: The cap on the front's size; None is the paper's unbounded set. The default is
+            lowered, with a warning, if the memory holds fewer members.
         search: ``"auto"`` adds our proposers to each iteration; None is the paper's steps alone.
             A list may hold ``"auto"`` and functions ``fn(front, problem, rng)``, each of which is
             called once a step and returns points ``[N, n]`` or state dicts to offer to the front.

@@ -26,6 +26,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--settings", type=Path, default=TUNED, help="the file that keeps them")
     parser.add_argument("--against", type=Path, nargs="+", default=[], help="other checkouts")
     parser.add_argument("--optimizers", nargs="+", choices=OPTIMIZERS, default=list(OPTIMIZERS))
+    parser.add_argument("--share", type=float, default=1.0, help="of the time, for all methods")
     args = parse(parser, argv, TASKS, [*PEERS, *BUDGETS], Path("runs/held-out"))
     settings = json.loads(args.settings.read_text()) if args.settings.exists() else {}
     if args.tune:
@@ -51,7 +52,7 @@ def _tuning_jobs(args: argparse.Namespace) -> list[Job]:
 
 
 def _run(jobs: list[Job], args: argparse.Namespace) -> list[dict[str, Any]]:
-    results, run = [], partial(run_job, folder=args.data, seconds=args.seconds)
+    results, run = [], partial(run_job, folder=args.data, seconds=args.seconds, share=args.share)
     for job, result in zip(jobs, in_processes(run, jobs, args.workers), strict=True):
         (args.out / f"{job.name}.json").write_text(json.dumps(result))
         score, seconds = result["hypervolume"], result["seconds"]

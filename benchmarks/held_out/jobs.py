@@ -44,18 +44,21 @@ class Job:
         )
 
 
-def run_job(job: Job, folder: Path | None, seconds: float | None) -> dict[str, Any]:
-    """Return the job's result, ready for JSON. `seconds` replaces the task's own budget."""
+def run_job(
+    job: Job, folder: Path | None, seconds: float | None, share: float = 1.0
+) -> dict[str, Any]:
+    """Return the job's result, ready for JSON. It gets a `share` of `seconds`, or of the task's."""
     task = TASKS[job.task](folder, job.seed)
     # This keeps late imports and torch's first calls off the clock.
     _train(job, replace(task, seconds=0.05))
-    task = replace(task, seconds=(seconds or task.seconds) * BUDGETS.get(job.method, 1))
+    task = replace(task, seconds=share * (seconds or task.seconds) * BUDGETS.get(job.method, 1))
     began = time.perf_counter()
     members = _train(job, task)
     spent, values = time.perf_counter() - began, on_test_rows(task, members)
     score = hypervolume(values, task.reference)
     named = {"task": job.task, "method": job.method, "seed": job.seed, "setting": job.setting}
-    return named | {"hypervolume": score, "seconds": spent, "values": values.tolist()}
+    times = {"seconds": spent, "allowed": task.seconds}
+    return named | times | {"hypervolume": score, "values": values.tolist()}
 
 
 def _train(job: Job, task: Task) -> list[State]:

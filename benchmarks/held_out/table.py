@@ -6,6 +6,7 @@ from pathlib import Path
 from statistics import fmean, median
 from typing import Any
 
+from benchmarks.held_out.jobs import BUDGETS
 from benchmarks.held_out.peers import PEERS
 from benchmarks.held_out.training import Setting
 from benchmarks.networks.table import MISSING, markdown
@@ -59,7 +60,15 @@ def tables(results: Results, checkouts: Mapping[str, Path]) -> str:
     }
     cells = [[_cell(ratio, 3) for ratio in (*column, fmean(column))] for column in columns.values()]
     ratios = [list(row) for row in zip([*scores, "Mean"], *cells, strict=True)]
-    return f"{volumes}\n\n{markdown(['Ratio', *columns], ratios)}"
+    return f"{volumes}\n\n{markdown(['Ratio', *columns], ratios)}{_lateness(results)}"
+
+
+def _lateness(results: Results) -> str:
+    ours = [(x["seconds"] / x["allowed"], x["task"]) for x in results if x["method"] in BUDGETS]
+    if not ours:
+        return ""
+    share, task = max(ours)
+    return f"\n\ntorchfront's longest run, on {task}, took {share:.3f} of its time."
 
 
 def _medians(results: Results) -> dict[tuple[str, str, Any], float]:

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, Sampler, TensorDataset
 ADULT = "adult.csv.zip"
 MNIST_IMAGES = "mnist_t10k-images-idx3-ubyte.gz"
 MNIST_LABELS = "mnist_t10k-labels-idx1-ubyte.gz"
+MNIST_TRAINING = "mnist_train.npz"
 
 
 def read_adult(folder: Path | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -37,6 +38,14 @@ def read_mnist(folder: Path | None) -> tuple[Tensor, Tensor]:
     """Return the MNIST test set (LeCun and Cortes), shuffled: `[rows, 1, 28, 28]` and labels."""
     pixels = _read_idx(_find(folder, MNIST_IMAGES), header=16)
     labels = _read_idx(_find(folder, MNIST_LABELS), header=8)
+    order = torch.randperm(len(labels))
+    return pixels.view(-1, 1, 28, 28)[order] / 255, labels[order].long()
+
+
+def read_training_mnist(folder: Path | None) -> tuple[Tensor, Tensor]:
+    """Return the MNIST training set in the same form, from the arrays `x` and `y`."""
+    with np.load(_find(folder, MNIST_TRAINING)) as arrays:
+        pixels, labels = (torch.from_numpy(arrays[name]) for name in "xy")
     order = torch.randperm(len(labels))
     return pixels.view(-1, 1, 28, 28)[order] / 255, labels[order].long()
 

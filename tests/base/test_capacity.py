@@ -30,4 +30,22 @@ def test_the_tightest_cgroup_sets_the_limit(groups, files, limit, tmp_path):
 def test_a_front_that_exceeds_the_container_is_refused(monkeypatch):
     monkeypatch.setattr(capacity, "container_limit", lambda: 1e8)
     with pytest.raises(MemoryError, match="has 0.1 GB"):
-        FPD(bowls, x0=torch.zeros(100_000))
+        FPD(bowls, x0=torch.zeros(100_000), max_points=99)
+    with pytest.raises(MemoryError, match="6 members of 1000000 variables"):
+        FPD(bowls, x0=torch.zeros(1_000_000))
+
+
+def test_the_default_cap_gives_way_to_the_memory(monkeypatch):
+    monkeypatch.setattr(capacity, "container_limit", lambda: 4e6)
+    with pytest.warns(UserWarning, match=r"capped at \d+ members") as caught:
+        optimizer = FPD(bowls, x0=torch.zeros(2000))
+    monkeypatch.undo()
+    cap = int(str(caught[0].message).split()[5])
+    assert 6 <= len(optimizer.run(8)) == cap < 100
+
+
+def test_a_model_that_cannot_fit_is_refused_before_it_is_copied(monkeypatch):
+    monkeypatch.setattr(capacity, "container_limit", lambda: 1e6)
+    monkeypatch.setattr("torchfront.setup.assembly.read_start", pytest.fail)
+    with pytest.raises(MemoryError, match="train fewer parameters"):
+        FPD(torch.nn.Linear(300, 300))

@@ -38,7 +38,12 @@ def fail_to_read(*arguments, **options):
     ("place", "fault", "kind", "message"),
     [
         ("torch.load", allocate_too_much, MemoryError, "not enough memory to read .*front.pt"),
-        ("torchfront.front.read_buffers", allocate_too_much, MemoryError, "not enough memory"),
+        (
+            "torchfront.results.files.read_buffers",
+            allocate_too_much,
+            MemoryError,
+            "not enough memory",
+        ),
         ("torch.load", fail_to_read, OSError, "cannot read .*front.pt: Input/output error"),
     ],
 )

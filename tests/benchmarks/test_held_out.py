@@ -71,6 +71,7 @@ def test_a_peers_averaged_weights_get_statistics_of_their_own():
 def results_of(runs):
     return [
         {"task": "t", "method": method, "setting": setting, "hypervolume": score}
+        | {"seconds": 2 * score, "allowed": 1.2}
         for (method, setting), scores in runs.items()
         for score in scores
     ]
@@ -93,6 +94,7 @@ def test_the_table_compares_with_the_best_peer_by_the_median():
     printed = tables(results_of(runs), {})
     assert "| t | SOAP 0.2 | 0.2000 | – | – | 0.5000 | 0.6000 |" in printed
     assert "| Mean | 1.200 | 1.100 |" in printed
+    assert "longest run, on t, took 1.100 of its time" in printed
 
 
 def test_every_task_has_a_tuned_setting():

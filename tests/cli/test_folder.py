@@ -35,7 +35,7 @@ def test_a_resume_keeps_the_flags_and_the_seed_and_follows_the_file_in_the_rest(
     def run(flags, entries):
         assert command(f"mine.py:job --steps 1 --out o {flags}", NETWORK.format(entries)) == 0
         saved = torch.load("o/checkpoint.pt")
-        assert saved["indicator"]["reference"].tolist() == [7, 8]
+        assert saved["gauge"]["reference"].tolist() == [7, 8]
         return saved["step"], saved["settings"]["memory"], saved["settings"]["delta"]
 
     assert run("-n 3 --memory 1 --reference 7 8", "memory=3, delta=0.4") == (1, 1, 0.4)

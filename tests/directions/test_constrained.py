@@ -10,7 +10,7 @@ from scipy import sparse
 
 from torchfront.base.box import Box
 from torchfront.directions.descent import descent, stationarity
-from torchfront.directions.subsets import partial_directions
+from torchfront.directions.subsets import partial_directions, subsets
 
 SOLVERS = ["native", *(["qpth"] if importlib.util.find_spec("qpth") else [])]
 KINDS = ["active", "near", "equalities", "twins", "zero", "far apart"]
@@ -76,6 +76,7 @@ def test_on_a_sphere_each_objective_descends_along_the_tangent(solver, device):
     jacobians, box = torch.cat([eye, 2 * x[:, None]], 1), Box.parse(None, x[0])
     slack = x.new_tensor([[torch.inf], [0]]).expand(20, -1, -1)
     assert stationarity(jacobians, x, box, solver, slack).theta.abs().max() < 1e-12
-    directions, theta = partial_directions(jacobians, slack, x, box, solver, every=False)
+    groups = subsets(slack.shape[1], every=False)
+    directions, theta = partial_directions(jacobians, slack, x, box, solver, groups)
     torch.testing.assert_close(directions, x[:, :, None] * x[:, None] - eye)
     torch.testing.assert_close(theta, (x.square() - 1) / 2)

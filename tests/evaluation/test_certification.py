@@ -8,7 +8,7 @@ import torch
 from scipy import special, stats
 from torch.utils.data import DataLoader, TensorDataset
 
-from torchfront import Front
+from torchfront import FPD_NMT, Front
 from torchfront.evaluation.certification import _safest_first, _walk
 from torchfront.evaluation.confidence import student_quantile, upper_bound
 from torchfront.evaluation.evidence import Finding
@@ -190,6 +190,21 @@ def test_rows_that_chose_the_members_are_refused(tmp_path):
         with pytest.raises(ValueError, match="already chosen or measured"):
             certify(chosen, share, data, 0.5)
     assert certify(front, share, (u[200:],), 0.5) == 1
+
+
+@pytest.mark.parametrize("in_batches", [False, True])
+def test_a_runs_front_refuses_its_training_and_validation_rows(in_batches):
+    def outputs(t, u):
+        return {"limited": (t - u).square().mean(), "goal": (t - 2 * u).square().mean()}
+
+    train, held, fresh = torch.rand(3, 2000, generator=torch.Generator().manual_seed(0))
+    data = DataLoader(TensorDataset(train), 50, shuffle=True) if in_batches else (train,)
+    front = FPD_NMT(outputs, x0=torch.zeros(1), data=data, validation=(held,)).run(0)
+    limits = {"best": "goal", "subject_to": {"limited": 9}}
+    for rows in (train[:1000], held[1000:]):
+        with pytest.raises(ValueError, match="already chosen or measured"):
+            front.certify(outputs, (rows,), **limits)
+    assert front.certify(outputs, (fresh,), **limits) == 0
 
 
 def test_bad_arguments_are_named():

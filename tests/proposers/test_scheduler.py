@@ -47,9 +47,9 @@ def test_each_proposer_gets_its_share_or_the_least_that_it_can_use(budget):
 
 
 @pytest.mark.parametrize("budget", [0, 12, 120, 179])
-def test_a_last_step_divides_all_that_is_left(budget):
-    assert spend(budget) == (pytest.approx([0.75 * budget, 0.25 * budget]), True)
+def test_a_last_step_divides_all_that_is_left_by_the_shares(budget):
+    assert spend(budget) == (pytest.approx([0.9 * budget, 0.1 * budget]), True)
 
 
 def test_an_overrun_is_taken_from_those_that_follow():
-    assert spend(120, overruns=(1.2, 1)) == (pytest.approx([108, 12]), True)
+    assert spend(100, overruns=(1.1, 1)) == (pytest.approx([99, 1]), True)

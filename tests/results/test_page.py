@@ -1,5 +1,7 @@
 """The interactive page, in a headless browser."""
 
+import json
+import re
 import sys
 from itertools import combinations, pairwise
 
@@ -8,8 +10,9 @@ import pytest
 import torch
 from selenium.webdriver.common.keys import Keys
 
+from tests.cases import TwoTargets, bowls, regression
 from tests.results.browser import DOTS, Page, start_browser
-from torchfront import Front
+from torchfront import FPD_NMT, Front
 
 NAME = '</script><b>$a$</b> &amp; %{x} <img src="x"> /* insert front */'
 
@@ -91,6 +94,7 @@ def test_clicking_a_dot_or_a_row_keeps_the_member(page):
     page.find("tbody tr:nth-child(8) td").click()
     page.type("b, at most", "0.3")
     assert page.texts("#kept strong") == ["member 7", "member 2, outside the limits"]
+    assert page.texts("#kept code") == ["front.points[7]", "front.points[2]"]
     assert page.texts("tr.kept th") == ["7"]
     page.find("#member-7").send_keys(Keys.ENTER)
     assert page.texts("#kept strong") == ["member 2, outside the limits"]
@@ -183,6 +187,46 @@ def test_an_outlier_gives_way_to_a_log_scale_or_to_a_limit(page):
     assert share() > 0.8
     page.find("#follow").click()
     assert share() < 0.1
+
+
+def test_the_page_explains_a_trained_front_with_errors_and_labels(page):
+    objectives = TwoTargets(torch.nn.Linear(3, 1))
+    front = FPD_NMT(objectives, data=regression(), search=None).front[[0, 0, 0]]
+    front.values = torch.tensor([[0.0, 1], [0.1, 0.1], [1, 0]])
+    front.metrics, front.maximize = {"hits": torch.tensor([70.0, 90, 80])}, ("hits",)
+    front.errors = {"a": torch.full((3,), 0.05), "b": torch.zeros(3), "hits": torch.full((3,), 1.5)}
+    front.labels = ("seed 10", NAME, "seed 9")
+    page.show(front, objectives=["a", "hits"])
+    about = page.texts("#about")[0]
+    assert "measured on the training rows" in about and "one standard error" in about
+    assert "the knee, member 1. It is the best compromise in “a” and “b”" in about
+    assert page.texts("thead tr:nth-child(2) td") == ["better if", "", "lower", "lower", "higher"]
+    assert page.texts("#scatter .annotation") == ["↖ better"]
+    (left, _), _, (right, _) = dots = page.centres()
+    widths = [bar["width"] for bar in page.boxes(".xerror")]
+    assert widths == pytest.approx([0.1 * (right - left)] * 3, abs=3)
+    assert page.hover(dots[1])[:2] == [f"member 1 (knee): {NAME}", "a: 0.1 ± 0.05"]
+    for column, order in {2: [1, 2, 0], 5: [1, 2, 0], 3: [0, 1, 2]}.items():
+        page.find(f"th:nth-child({column}) button").click()
+        assert page.listed == order
+    assert page.texts("tbody tr:nth-child(2) td") == [NAME, "0.1 ± 0.05", "0.1 ± 0", "90 ± 1.5"]
+    page.find("#member-2").click()
+    assert page.texts("#kept code") == ["front.load_into(model, 2)"]
+
+
+def test_a_front_knows_its_rows_after_slicing_and_saving(tmp_path):
+    def rows(front):
+        front[:1].save(tmp_path / "front.pt")
+        Front.load(tmp_path / "front.pt").plot(path := tmp_path / "front.html")
+        content = re.search(r'type="application/json">(.*?)</script>', path.read_text("utf-8"))
+        return json.loads(content[1])["rows"]
+
+    objectives = TwoTargets(torch.nn.Linear(3, 1))
+    optimizer = FPD_NMT(objectives, data=regression(), early_stopping=True)
+    assert rows(optimizer.front).startswith("the validation rows")
+    assert rows(optimizer.training_front) == "the training rows"
+    assert "evaluate()" in rows(optimizer.front.evaluate(objectives, regression(seed=1)))
+    assert rows(FPD_NMT(bowls, x0=[3.0]).front) is None
 
 
 def test_a_large_front_has_all_its_dots_and_says_that_its_table_is_cut(page):

@@ -136,7 +136,7 @@ def as_version_1(state):
     state["layout"].pop("loss_keys")
     frame = state["normalization"]
     frame["horizon"] = frame.pop("nadir")
-    earlier = {"frame": frame, "gauge": state.pop("indicator"), "piloted": state.pop("complete")}
+    earlier = {"frame": frame, "piloted": state.pop("complete")}
     earlier |= {"scout_notes": {}, "scout_tensors": [], "version": 1}
     return {key: state[key] for key in state if key not in later} | earlier
 
@@ -228,7 +228,7 @@ def network(net=None, data=None):
             lambda path: network().front.save(path),
             "is a torchfront front, not a torchfront checkpoint",
         ),
-        (edited(lambda state: state.update(version=8)), "has the newer format version 8"),
+        (edited(lambda state: state.update(version=9)), "has the newer format version 9"),
         (edited(lambda state: state.pop("nadir")), "is damaged: KeyError: 'nadir'"),
         (edited(lambda state: state.update(names=["a", "c"])), r"has the objectives \['a', 'c'\]"),
         (saved_by(lambda: network(nn.Linear(3, 1))), "a model of another shape"),
@@ -327,7 +327,7 @@ def test_a_format_2_checkpoint_with_constraints_goes_on(name, options):
 
 
 RENAMED = {
-    "gauge": "indicator",
+    "indicator": "gauge",
     "piloted": "complete",
     "frame/horizon": "normalization/nadir",
     "frame": "normalization",
@@ -436,7 +436,7 @@ class Counter:
 
 
 def proposing_run(proposer):
-    """What wrote the files of checkpoints 6 and 7."""
+    """What wrote the files of checkpoints 6 to 8."""
     options = {"validation": 0.25, "early_stopping": True, "max_points": 4}
     return FPD_NMT(fixture_model(), data=fixture_data(), search=["auto", proposer], **options)
 
@@ -454,6 +454,15 @@ def test_format_7_checkpoints_still_open_with_their_optimizers_state_and_go_on()
     optimizer.load(path := DATA / "checkpoint-7.pt")
     saved = torch.load(path, weights_only=True)
     assert saved["search"]["central run"]["optimizer"]["tensors"]
+    added = {"version": 8, "samples": [0, 0], "interrupted": None, "gauge": saved.pop("indicator")}
+    assert without_clock(optimizer.state_dict()) == without_clock(saved | added)
+    assert optimizer.step().step == 2
+
+
+def test_format_8_checkpoints_still_open_and_go_on():
+    optimizer = proposing_run(Counter())
+    optimizer.load(path := DATA / "checkpoint-8.pt")
+    saved = torch.load(path, weights_only=True)
     assert without_clock(optimizer.state_dict()) == without_clock(saved)
     assert optimizer.step().step == 2
 

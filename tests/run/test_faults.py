@@ -6,7 +6,15 @@ import pytest
 import torch
 from torch import nn
 
-from tests.cases import TwoTargets, assert_same_bits, bowls, loader, on_problem, regression
+from tests.cases import (
+    TwoTargets,
+    assert_no_worse,
+    assert_same_bits,
+    bowls,
+    loader,
+    on_problem,
+    regression,
+)
 from tests.conftest import needs_qpth
 from torchfront import FPD, FPD_NMT, Objectives
 
@@ -33,7 +41,7 @@ class Fragile(TwoTargets):
     ],
     ids=["loop", "vmap", "paper", "minibatch"],
 )
-def test_a_fault_in_mid_step_leaves_the_last_complete_state(options, tmp_path):
+def test_a_fault_in_mid_step_keeps_what_was_scored_and_the_step_is_made_again(options, tmp_path):
     model, options = Fragile(), {"data": regression(), "max_points": 10, **options}
     weights = list(model.parameters())
     steady, shaken = FPD_NMT(model, **options), FPD_NMT(model, **options)
@@ -49,9 +57,14 @@ def test_a_fault_in_mid_step_leaves_the_last_complete_state(options, tmp_path):
         assert shaken.stop_reason == "interrupted"
         assert all(a is b for a, b in zip(model.parameters(), weights, strict=True))
         assert model.training
-        assert_same_bits(shaken.front, before)
+        assert_no_worse(kept := shaken.front, before)
+        model.fail_at = None
+        torch.testing.assert_close(kept.evaluate(model, options["data"]).values, kept.values)
+        if share == 0.9 and "search" not in options:  # That step ends with its only line search.
+            assert kept.hypervolume([9, 9]) > before.hypervolume([9, 9])
         if share == 0.5:
             shaken.load(tmp_path / "state.pt")
+            assert_same_bits(shaken.front, kept)
         shaken.step()
         assert_same_bits(shaken.front, steady.front)
 

@@ -79,6 +79,15 @@ def test_the_settings_text_names_the_metrics_and_all_that_is_maximised(tmp_path)
     assert {key: settings_text(tmp_path)[key] for key in expected} == expected
 
 
+@pytest.mark.parametrize(
+    ("validation", "said"), [(None, 0.15), (0.3, 0.3), (regression(seed=1), "separate data")]
+)
+def test_the_settings_text_says_which_rows_validate(validation, said, tmp_path):
+    options = {"validation": validation, "early_stopping": True, "log_dir": tmp_path}
+    FPD_NMT(TwoTargets(nn.Linear(3, 1)), data=regression(), **options).step()
+    assert settings_text(tmp_path)["validation"] == said
+
+
 def test_a_logged_picture_has_the_pixels_that_were_drawn(tmp_path):
     pixels = np.random.default_rng(0).integers(256, size=(4, 6, 3), dtype=np.uint8)
     EventFile(str(tmp_path), 0).image(1, "plot", pixels)

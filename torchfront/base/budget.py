@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
@@ -15,15 +15,36 @@ _PLENTY = 3000
 class Budget:
     def __init__(self, ranks: Ranks) -> None:
         self._ranks = ranks
+        self._watcher: Callable[[], None] | None = None
         self.renew(used=0.0)
 
-    def renew(self, used: float, limit: float = math.inf, deadline: float = math.inf) -> None:
-        """Begin a step. The ``deadline`` is a moment on the ``time.perf_counter`` clock."""
-        self._used, self._limit, self._deadline = used, limit, deadline
+    def renew(
+        self, used: float, limit: float = math.inf, deadline: float = math.inf, reserve: float = 0.0
+    ) -> None:
+        """Begin a step. The ``deadline`` is a moment on the ``time.perf_counter`` clock.
+
+        The search ends ``reserve`` seconds before that, for the work that follows it.
+        """
+        self._used, self._limit = used, limit
+        self._deadline, self._reserve = deadline - reserve, reserve
         self._short_of_time = self._short_of_evaluations = False
 
     def spend(self, evaluations: float) -> None:
         self._used += evaluations
+        self.tick()
+
+    def tick(self) -> None:
+        """Tell any watcher that some work has been done."""
+        if self._watcher:
+            self._watcher()
+
+    @contextmanager
+    def watched(self, watcher: Callable[[], None] | None) -> Iterator[None]:
+        try:
+            self._watcher = watcher
+            yield
+        finally:
+            self._watcher = None
 
     def take_back_to(self, used: float) -> None:
         """Forget the evaluations of work that has to be done again."""
@@ -74,13 +95,17 @@ class Budget:
         """Whether this rank has no time left. Ranks may disagree on that."""
         return self._short_of_time or time.perf_counter() >= self._deadline
 
-    def fits(self, seconds: float) -> float:
+    def seconds_left(self, with_reserve: bool = False) -> float:
+        """Return those of this rank."""
+        return max(self._deadline + with_reserve * self._reserve - time.perf_counter(), 0)
+
+    def fits(self, seconds: float, with_reserve: bool = False) -> float:
         """Return how often work of this length fits in the time left. Every rank must ask."""
         if math.isinf(self._deadline):
             return math.inf
 
         def count() -> float:
-            return max(self._deadline - time.perf_counter(), 0) / seconds if seconds else math.inf
+            return self.seconds_left(with_reserve) / seconds if seconds else math.inf
 
         return self._ranks.lead(count, torch.device("cpu"))
 

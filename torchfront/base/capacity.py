@@ -9,11 +9,18 @@ import torch
 
 # An estimate: no accelerator has been measured.
 _ACCELERATOR_WIDTH = 32
+# Members that are kept only for the search's own use hold about this many weights in one set.
+_SET_ELEMENTS, _SMALLEST_SET = 2**26, 12
 
 
 def width(device: torch.device) -> int:
     """Return how many times the CPU's arithmetic a device does in the time that a call takes."""
     return 1 if device.type == "cpu" else _ACCELERATOR_WIDTH
+
+
+def set_size(n: int, usual: int) -> int:
+    """Return the ``usual`` size of a set of members, or less if each has very many weights."""
+    return min(usual, max(_SET_ELEMENTS // n, _SMALLEST_SET))
 
 
 def device_memory(device: torch.device) -> float:
@@ -47,7 +54,7 @@ def _text(path: Path) -> str:
         return ""
 
 
-def require_memory(elements: int, like: torch.Tensor, what: str) -> None:
+def require_memory(elements: float, like: torch.Tensor, what: str) -> None:
     needed, total = elements * like.element_size(), device_memory(like.device)
     if needed > total:
         raise MemoryError(

@@ -41,7 +41,9 @@ def without_autocast() -> Iterator[None]:
     """Turn the caller's autocast off, except within ``users_autocast``, and TF32 throughout."""
     kinds = [kind for kind in _AUTOCAST_DEVICES if torch.is_autocast_enabled(kind)]
     with ExitStack() as stack:
-        stack.callback(_USERS.reset, _USERS.set({k: torch.get_autocast_dtype(k) for k in kinds}))
+        # Within another such block, the caller's autocast is off already.
+        users = (_USERS.get() or {}) | {kind: torch.get_autocast_dtype(kind) for kind in kinds}
+        stack.callback(_USERS.reset, _USERS.set(users))
         for kind in kinds:
             stack.enter_context(torch.autocast(kind, enabled=False))
         _turn_off_tf32(stack)

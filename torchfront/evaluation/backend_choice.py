@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ..base.arrays import to_host
 from ..base.attempts import runs
@@ -52,6 +53,7 @@ class Choice(NamedTuple):
 
 
 def work_of(function: Function, point: Tensor, batch: Batch) -> int:
+    """Count the elements that a call saves, or those that a frozen part makes if they are more."""
     saved = [point.numel()]
 
     def count(tensor: Tensor) -> Tensor:
@@ -59,15 +61,33 @@ def work_of(function: Function, point: Tensor, batch: Batch) -> int:
         return tensor.detach()
 
     def call() -> None:
-        with function.open():
+        with function.open(), _Unsaved() as unsaved:
             function.loop.values(point[None], batch)
+        made.append(unsaved.elements)
 
-    with eagerly(), torch.autograd.graph.saved_tensors_hooks(count, lambda x: x):
-        counted = runs(call)
-    if not counted:  # torch.func transforms inside forward refuse these hooks.
-        call()
-        saved.append(VMAP_WORK)
-    return sum(saved)
+    made: list[int] = []
+    with eagerly():
+        with torch.autograd.graph.saved_tensors_hooks(count, lambda x: x):
+            counted = runs(call)
+        if not counted:  # torch.func transforms inside forward refuse these hooks.
+            call()
+            saved.append(VMAP_WORK)
+    return max(sum(saved), made[-1])
+
+
+class _Unsaved(TorchFunctionMode):
+    """Counts the new elements that no gradient passes through."""
+
+    elements = 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if getattr(func, "__name__", "") not in ("__get__", "detach"):  # Those make no memory.
+            for x in result if isinstance(result, tuple) else [result]:
+                new = isinstance(x, Tensor) and not any(x is given for given in args)
+                if new and not (x.requires_grad or x.is_nested or x._is_view()):
+                    self.elements += x.numel()
+        return result
 
 
 def choose_backend(

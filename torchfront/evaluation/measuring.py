@@ -53,7 +53,7 @@ def measure(
     only where it gives the first one's ``stored`` values again.
     """
     if layout:
-        layout, members = _fitted(objectives, layout, members)
+        layout, members = fitted_to(objectives, layout, members)
     device = members[0].point.device
     data, attributes = Data(source, device), Attributes(objectives)
 
@@ -81,7 +81,9 @@ def measure(
     return attempt(tracked=False, keep_graph=True)  # A measure may use NumPy.
 
 
-def _fitted(objectives: Any, layout: Layout, members: list[Member]) -> tuple[Layout, list[Member]]:
+def fitted_to(
+    objectives: Any, layout: Layout, members: list[Member]
+) -> tuple[Layout, list[Member]]:
     """Return the layout and the members as a module takes them, on its device."""
     if not isinstance(objectives, nn.Module):
         raise TypeError("the members are weights: pass a module or Objectives(model, fn)")

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..base.arrays import Floats, Mask, as_numpy
 from ..base.attempts import attempt, describe, runs
+from ..base.pace import Pace
 from ..base.precision import HALF
 from ..base.trees import map_plain
 from ..base.warn import warn
@@ -32,6 +33,8 @@ class Meter:
         self._known: dict[bytes, Floats] = {}
         self._whole: list[Batch] | None = None
         self._warned: set[str] = set()
+        self.pace = Pace()
+        """Of measuring one member."""
 
     def __call__(self, population: Population) -> dict[str, Floats]:
         """Return each metric ``[N]``. Those of the last call's members are remembered."""
@@ -47,26 +50,38 @@ class Meter:
         self._known = {key: known[key] for key in keys}
         return dict(zip(names, np.array([known[key] for key in keys]).T, strict=True))
 
+    def seconds_for(self, population: Population) -> float:
+        """Return about how long a call on it would take."""
+        keys = set(map(_key, population.members, population.values))
+        return len(keys - self._known.keys()) * self.pace.seconds
+
     @torch.inference_mode(False)
     def measure(self, members: Sequence[Member], strict: bool = False) -> Floats:
         """Unless ``strict``, a metric that fails is NaN, so that the members are not lost."""
         if not members:
             return np.empty((0, len(self._function.outputs.metrics)))
+        # The first goes twice, to show a metric that remembers earlier calls.
+        again = members[:1] if len(members) > 1 or self._whole is None else []
         if self._whole is None:
             self._whole = self._at_once(members[0])
-        # The first goes twice, to show a metric that remembers earlier calls.
-        found = self._collect([*members, members[0]], self._whole or self._apart())
-        table = np.array([self._values(*one, strict) for one in found])
+        with self.pace.timing(len(members) + len(again)):
+            ((parts, rows),) = self._collect(members[:1], self._whole or self._apart())
+            averaged = [not isinstance(own[0], partial) for own in parts.values()]
+            found, rest = [self._values(parts, rows, strict)], [*members[1:], *again]
+            del parts
+            # A partial holds a member's outputs on all rows. Numbers can share one pass.
+            for group in [rest] if rest and all(averaged) else [[member] for member in rest]:
+                batches = self._whole or self._apart()
+                found += [self._values(*one, strict) for one in self._collect(group, batches)]
+        table = np.array(found)
         self._warn(
             differ(table[0], table[-1]),
             "differ between two measurements of one member; a torchmetrics object that is never "
             "reset does that, so use its functional form",
         )
-        parts, rows = found[0]
-        averaged = [not isinstance(own[0], partial) for own in parts.values()]
         if not self._whole and any(averaged) and max(rows) > 1:
             self._warn_unless_means(members[len(members) // 2], np.array(averaged))
-        return table[:-1]
+        return table[: len(members)]
 
     def _at_once(self, member: Member) -> list[Batch]:
         """Return all rows as one batch, since a metric need be no mean; none if they cannot be."""

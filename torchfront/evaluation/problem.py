@@ -14,6 +14,7 @@ from ..base.arrays import Floats, Indices, from_host, to_host
 from ..base.box import Box
 from ..base.budget import Budget
 from ..base.constraints import Constraints
+from ..base.pace import Pace
 from ..base.precision import precise
 from ..base.ranks import Ranks
 from ..base.warn import warn
@@ -48,6 +49,8 @@ class CountedProblem:
     ranks: Ranks
     budget: Budget
     resample: Callable[[Any], Any] | None = None
+    pace: Pace = field(default_factory=Pace)
+    """Of measuring one member."""
     _warned: set[str] = field(default_factory=set)
 
     @classmethod
@@ -184,7 +187,7 @@ class CountedProblem:
 
         return self.ranks.lead(fails, self.box.lower.device)
 
-    # Members, which may have buffers of their own, on all rows.
+    # Members, which may have buffers of their own. A pass over a sample counts by its share.
 
     def score(self, members: Sequence[Member], counted: bool = True) -> Population:
         """Measure members on their own buffers, shared among the ranks, whatever the budget."""
@@ -192,7 +195,7 @@ class CountedProblem:
             return self.tabulate(members, self.measure(members))
         device = members[0].point.device
         parts = self.ranks.share(lambda rows: self.measure(members[rows]), len(members), device)
-        self.budget.spend(counted * len(members))
+        self.budget.spend(counted * len(members) * self.data.share)
         return self.tabulate(members, np.concatenate(parts))
 
     def tabulate(self, members: Sequence[Member], outputs: Floats) -> Population:
@@ -210,11 +213,12 @@ class CountedProblem:
         """Return the members' outputs, on this rank, uncounted."""
         if not members:
             return np.empty((0, len(self.names) + len(self.constraints)))
-        if self.function.written or len(members) == 1 or any(own for _, own in members):
-            return to_host(self.one_by_one(members))
-        points = torch.stack([point for point, _ in members])
-        backend = (isinstance(self._backend, Batched) and self._backend.fallback) or self._backend
-        return to_host(self._in_chunks(backend.values, points))
+        with self.pace.timing(len(members)):
+            if self.function.written or len(members) == 1 or any(own for _, own in members):
+                return to_host(self.one_by_one(members))
+            points, backend = torch.stack([point for point, _ in members]), self._backend
+            backend = (isinstance(backend, Batched) and backend.fallback) or backend
+            return to_host(self._in_chunks(backend.values, points))
 
     def one_by_one(self, members: Sequence[Member], jacobians: bool = False) -> Tensor:
         """Return the members' outputs, or else the objectives' Jacobians, with no shortcut."""
@@ -230,7 +234,7 @@ class CountedProblem:
     @cached_property
     def refit(self) -> Refit:
         """Called on a member, it fits the buffers to the weights."""
-        return Refit(self.function, self.data)
+        return Refit(self.function, self.data.all_rows)
 
     # Single batches, on this rank. The caller counts them. See ``Function.open`` for ``how``.
 
@@ -278,14 +282,14 @@ class CountedProblem:
         with self.function.open(seed, training=True):
             yield Ensemble(self.function, weights, buffers, vectorized, moving)
 
-    # What to train on: new points with ``resample=``, and else the data.
+    # What to train on: new points with ``resample=``, and else all rows of the data.
 
     @cached_property
     def redraw(self) -> Redraw | None:
-        return self.resample and Redraw(self.resample, self.function, self.data)
+        return self.resample and Redraw(self.resample, self.function, self.data.all_rows)
 
     def training_data(self, member: Member) -> Data:
-        return self.redraw(member) if self.redraw else self.data
+        return self.redraw(member) if self.redraw else self.data.all_rows
 
     def full_batch(self, points: Tensor) -> Batch:
         """Return all rows, for descents that start together from ``points``."""

@@ -29,7 +29,7 @@ from ..models.layout import Layout
 from ..models.outputs import Outputs
 from ..models.state import Attributes
 from ..sets.member import Member
-from .measuring import _fitted
+from .measuring import fitted_to
 from .meter import Meter
 from .probe import VALUE_TOLERANCE, differ
 from .regrouping import Room
@@ -82,7 +82,7 @@ class Resampler:
     ) -> None:
         """The ``outputs`` have learnt their roles from these objectives."""
         if layout:
-            layout, members = _fitted(objectives, layout, members)
+            layout, members = fitted_to(objectives, layout, members)
         self.members, self.names, device = members, list(names), members[0].point.device
         self._data = data = Data(source, device)
         self.count = _count_rows(data)

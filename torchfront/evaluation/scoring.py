@@ -77,8 +77,22 @@ class _Pass(NamedTuple):
         return [int(i) for i in ends.ravel()]
 
 
-def settle_chunks(function: Function, data: Data, member: Member, box: Box) -> None:
-    """Let ``data`` be scored in chunks, if it is large and the outputs are means over its rows."""
+def settle(
+    function: Function, data: Data, member: Member, box: Box, trained: bool = False
+) -> Floats | None:
+    """Choose how ``data`` is scored. Return the outputs of ``member``, if that has shown them."""
+    if data.loader:
+        return settle_scoring(function, data, member, box)
+    return settle_chunks(function, data, member, box, trained)
+
+
+def settle_chunks(
+    function: Function, data: Data, member: Member, box: Box, trained: bool = False
+) -> Floats | None:
+    """Let large tensors be scored in chunks, if the outputs are means over their rows.
+
+    An untrained member may give all rows one output, so the proof is then made off it.
+    """
 
     def chunks() -> int:
         if (rows := data.count_rows()) < _FEWEST_ROWS:
@@ -93,14 +107,24 @@ def settle_chunks(function: Function, data: Data, member: Member, box: Box) -> N
 
     # The tensors may be no rows, or the objectives may need all of them.
     if data.loader or isinstance(count := attempt(chunks), Exception) or count == 1:
-        return
+        return None
     rows = torch.arange(data.count_rows(), device="cpu")
-    reader = partial(read, function, _nearby(member, box))
+    reader = partial(read, function, member if trained else _nearby(member, box))
     # One call on all rows may not fit, but a mean is the same on contiguous and on strided chunks.
     contiguous, strided = rows.tensor_split(count), [rows[i :: 2 * count] for i in range(2 * count)]
     rounding = _ROUNDINGS * torch.finfo(member.point.dtype).eps
-    if _same_in_parts(reader, data, contiguous, strided, tolerance=rounding):
-        data.score_in_chunks(count)
+    if (mean := _mean_in_parts(reader, data, contiguous, strided, tolerance=rounding)) is None:
+        return None
+    data.score_in_chunks(count)
+    return mean if trained else None
+
+
+def defines_all(function: Function, data: Data, member: Member, box: Box) -> bool:
+    """Whether each output has a value on some batch. A sample may lack a class or a group."""
+    seen = attempt(lambda: _Pass.of(function, _nearby(member, box), data.batches()))
+    if isinstance(seen, Exception):
+        return False
+    return bool((np.isfinite(seen.values) & (seen.values != 0)).any(0).all())
 
 
 def settle_scoring(function: Function, data: Data, member: Member, box: Box) -> Floats | None:
@@ -148,7 +172,8 @@ def doubted_at(
         reader, batches = partial(read, function, members[i]), room.choose(count)
         if data.in_chunks:
             rows = torch.linspace(0, data.count_rows() - 1, 2 * _PAIRS, device="cpu").long()
-            holds = _same_in_parts(reader, data, [rows], rows.view(2, -1).T, slack=slack)
+            if _mean_in_parts(reader, data, [rows], rows.view(2, -1).T, slack=slack) is None:
+                return members[i]
         else:
             if whole_pass:
                 seen = _Pass.of(function, members[i], data.fixed_minibatches())
@@ -157,9 +182,8 @@ def doubted_at(
                     batches = list(range(count))
                 else:
                     batches = room.choose(count, seen.extremes)
-            holds = are_means(reader, data, batches, room, slack)
-        if not holds and (holds.known or data.in_chunks):
-            return members[i]
+            if are_means(reader, data, batches, room, slack).refuted:
+                return members[i]
     return None
 
 
@@ -233,15 +257,19 @@ def _warn_of_batches(names: list[str], data: Data, skipped: Mask, means: Verdict
     )
 
 
-def _same_in_parts(reader: Reader, data: Data, *cuts: Iterable[Tensor], **limits: Any) -> Verdict:
-    """Compare the means over two cuts of the rows of tensors."""
+def _mean_in_parts(
+    reader: Reader, data: Data, *cuts: Iterable[Tensor], **limits: Any
+) -> Floats | None:
+    """Return the mean over two cuts of the rows of tensors, if it is the same on both."""
+    means = []
 
     def mean(parts: Iterable[Tensor]) -> Reading:
         if not np.isfinite((found := reader(map(data.take, parts))).values).all():
             raise FloatingPointError("an output is undefined on some of the rows")
+        means.append(found.values[0])
         return found
 
-    return probe(partial(mean, cuts[0]), [partial(mean, cuts[1])], **limits)
+    return means[0] if probe(partial(mean, cuts[0]), [partial(mean, cuts[1])], **limits) else None
 
 
 def _nearby(member: Member, box: Box) -> Member:

@@ -2,9 +2,9 @@
 
 import hashlib
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -28,19 +28,25 @@ _REPEATED_SEEN, _OTHERS_SEEN = 16, 256
 _FEWEST_DISTINCT = 10
 # A table of up to this many fields may hold labels among them.
 _NARROW = 32
+# A column with no more values than this holds labels.
+_MOST_LABELS = 32
+# Most other columns show more in this many leading rows, and need not be sorted.
+_FIRST_LOOK = 1000
 
 
 class Rows(NamedTuple):
-    digests: np.ndarray
-    """``[rows, columns]``: whole numbers that are equal where the entries are."""
+    keys: np.ndarray
+    """A 64-bit hash of each row."""
+    labels: list[np.ndarray]
+    """For each column that has few values, their ranks in one byte a row."""
     read: Callable[[list[int]], list[list[np.ndarray]]]
     """Gives the numbers in each entry of some rows."""
 
     @classmethod
     def of_columns(cls, tree: Any, count: int, rows: Indices) -> "Rows":
         columns = [part for column in columns_of(tree, count) for part in _on_host(column)]
-        digests = np.stack([_digests(column, rows) for column in columns], axis=1)
-        return cls(digests, lambda some: [[_elements(x[rows[i]]) for x in columns] for i in some])
+        summary = _summary((_digests(column, rows) for column in columns), len(rows))
+        return cls(*summary, lambda some: [[_elements(x[rows[i]]) for x in columns] for i in some])
 
     @classmethod
     def of_loader(cls, loader: DataLoader, rows: Indices, by_batch: bool) -> "Rows":
@@ -51,12 +57,13 @@ class Rows(NamedTuple):
         def read(some: list[int]) -> Any:
             return on_dataset(loader, partial(_read_elements, rows[some], by_batch))
 
-        return cls(on_dataset(loader, partial(_read_digests, rows, by_batch)), read)
+        keys, labels = on_dataset(loader, partial(_read_summary, rows, by_batch))
+        return cls(keys, labels, read)
 
     @classmethod
     def unknown(cls, count: int) -> "Rows":
-        digests = np.arange(count, dtype=np.uint64)[:, None]
-        return cls(digests, lambda some: [[digests[i]] for i in some])
+        keys = np.arange(count, dtype=np.uint64)
+        return cls(keys, [], lambda some: [[keys[i : i + 1]] for i in some])
 
     @classmethod
     def side_by_side(cls, tables: Sequence["Rows"]) -> "Rows":
@@ -64,13 +71,8 @@ class Rows(NamedTuple):
             rows = zip(*(table.read(some) for table in tables), strict=True)
             return [[entry for part in row for entry in part] for row in rows]
 
-        return cls(np.hstack([table.digests for table in tables]), read)
-
-    @property
-    def keys(self) -> np.ndarray:
-        """One value for each row, equal where the rows are."""
-        table = np.ascontiguousarray(self.digests)
-        return table.view(f"V{8 * table.shape[1]}")[:, 0]
+        keys = reduce(_mixed, (table.keys for table in tables))
+        return cls(keys, [column for table in tables for column in table.labels], read)
 
     def originals(self) -> Indices | None:
         """Return for each row the first that equals it, or None if chance explains equal rows.
@@ -93,11 +95,36 @@ class Rows(NamedTuple):
         return firsts[group] if len(group) * np.mean(chances) < _CHANCE else None
 
 
-def _read_digests(rows: Indices, by_batch: bool, dataset: Any) -> np.ndarray:
-    table = _read(dataset, rows, by_batch, lambda row: [x for one in row for x in _fields(one)])
+def _summary(columns: Iterable[np.ndarray], count: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the keys and labels of rows, and hold the digests of only one column at a time."""
+    keys, labels = np.zeros(count, dtype=np.uint64), []
+    for column in columns:
+        keys = _mixed(keys, column)
+        few = len(np.unique(column[:_FIRST_LOOK])) <= _MOST_LABELS
+        if few and len(values := np.unique(column)) <= _MOST_LABELS:
+            labels.append(np.searchsorted(values, column).astype(np.uint8))
+    return keys, labels
+
+
+def _mixed(keys: np.ndarray, digests: np.ndarray) -> np.ndarray:
+    """Fold the ``digests`` into the ``keys``, with the finalizer of SplitMix64."""
+    x = keys * np.uint64(0x9E3779B97F4A7C15) + digests
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        x ^= x >> np.uint64(shift)
+        x *= np.uint64(factor)
+    return x
+
+
+def _read_summary(
+    rows: Indices, by_batch: bool, dataset: Any
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    def packed(row: Any) -> bytes:
+        return np.array([x for entry in row for x in _fields(entry)], dtype=np.uint64).tobytes()
+
+    table = _read(dataset, rows, by_batch, packed)
     if len(set(map(len, table))) > 1:
-        table = [[_digest(row)] for row in table]
-    return np.array(table, dtype=np.uint64)
+        return _summary([np.array(list(map(_digest, table)), dtype=np.uint64)], len(rows))
+    return _summary(np.frombuffer(b"".join(table), np.uint64).reshape(len(rows), -1).T, len(rows))
 
 
 def _read_elements(rows: Indices, by_batch: bool, dataset: Any) -> list[list[np.ndarray]]:

@@ -22,6 +22,7 @@ from .cuts import Cut, joined
 from .dataloader import is_loader, several_loaders
 from .loaders import Loader
 from .module import is_data_module
+from .sample import draw_sample
 
 
 def require_readable(source: Any, label: str) -> None:
@@ -38,7 +39,7 @@ def require_readable(source: Any, label: str) -> None:
 
 class Data:
     def __init__(self, source: Any, device: torch.device, label: str = "data") -> None:
-        self._device, self.label = device, label
+        self._source, self._device, self.label = source, device, label
         self.role = label
         """Names the random draw on which members are scored."""
         require_readable(source, label)
@@ -57,6 +58,23 @@ class Data:
         """Whether a loader is scored batch by batch because the outputs were means over rows."""
         self.defined: Mask | None = None
         """Which objectives count in which batch of the fixed pass; None if all do in all."""
+        self._sampled: Data | None = None
+        self.sample_size, self.share = 0, 1.0
+        """For a sample, about how many rows it has, and their share of ``all_rows``."""
+
+    @property
+    def all_rows(self) -> "Data":
+        """The data that this is a sample of, or else itself."""
+        return self._sampled or self
+
+    def sample(self, size: int) -> "Data":
+        """Return about ``size`` of ``all_rows``, or all of them for 0 or if they are too few."""
+        whole = self.all_rows
+        if not (size and (sample := draw_sample(whole._source, size))):
+            return copy.copy(whole)
+        data = Data(sample.source, self._device, self.label)
+        data._sampled, data.sample_size, data.share = whole, sample.size, sample.share
+        return whole.cut_alike(data, whole.batch_size) if whole.batch_size else data
 
     def with_batch_size(self, size: int, in_order: bool = False) -> "Data":
         """Return tensors that are trained on in random minibatches, and still scored on all."""
@@ -104,11 +122,11 @@ class Data:
         """The number of batches in the fixed pass."""
         return self._chunks if self._whole else len(self._some or ()) or self.epoch_size[0]
 
-    def sample(self, count: int) -> tuple["Data", float]:
+    def few_batches(self, count: int) -> tuple["Data", float]:
         """Return data whose fixed pass has about ``count`` batches, and their share of all rows."""
         sample, (batches, rows) = copy.copy(self), self.epoch_size
         if batches < 2 * count or (self._whole and not self.shuffles):
-            return sample, 1.0
+            return sample, self.share
         if self._whole is None:
             places = np.arange(count) * (1 if self.shuffles else batches // count)
             if self.defined is not None:
@@ -116,13 +134,13 @@ class Data:
                 sample.defined = self.defined[places]
             wanted = np.isin(range(places[-1] + 1), places)
             sample._some = [x.copy() for x in itertools.compress(self.fixed_minibatches(), wanted)]
-            return sample, len(places) / batches
+            return sample, self.share * len(places) / batches
         if self.batch_size:
             order = np.random.default_rng(0).permutation(rows)[: count * self.batch_size]
             sample._whole, sample._chunks = self.take(torch.from_numpy(np.sort(order))), 1
         else:
             sample._whole = self.merged(count)
-        return sample, count / batches
+        return sample, self.share * count / batches
 
     def score_loader(self, whole: Batch | None, defined: Mask | None = None) -> None:
         """Score on the ``whole`` of the loader's rows, or else batch by batch."""

@@ -6,16 +6,23 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
-from torch.utils.data import DataLoader, get_worker_info
+from torch.utils.data import (
+    DataLoader,
+    RandomSampler,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+    get_worker_info,
+)
 
 from ..base.attempts import attempt
-from ..base.randomness import generators_of, seeded
+from ..base.randomness import Seed, generators_of, seeded
 from .columns import is_array
 
 # A loader that goes on for this many batches beyond its length, if it has one, has no end.
 LONGEST_STREAM = 2000
 # Nor is a length one, if it has this many batches for each row. Samplers give such for "no end".
 _MOST_BATCHES_PER_ROW = 100
+SHUFFLING = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)
 
 
 def is_loader(source: Any) -> bool:
@@ -39,6 +46,14 @@ def several_loaders(source: Any) -> list[DataLoader]:
 def index_sampler(loader: DataLoader) -> Iterable[Any]:
     """Return what gives the indices of each batch."""
     return loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+
+
+def epoch_indices(loader: DataLoader, seed: Seed) -> list[Any]:
+    """Return those of one epoch, which is cut at ``most_batches``."""
+    with seeded(seed, generators_of(loader)):
+        draws = itertools.islice(index_sampler(loader), most_batches(loader))
+        # A sampler may fill the same list again for its next batch.
+        return [list(x) if isinstance(x, list) else x for x in draws]
 
 
 def has_length(source: Any) -> bool:

@@ -1,6 +1,5 @@
 """Knowing rows again later, so that those which chose a front are not taken for fresh ones."""
 
-import hashlib
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -63,7 +62,6 @@ def _hashes(batches: Iterable[Batch], stride: int) -> Indices:
     start, keys = 0, []
     for batch in batches:
         if len(rows := np.arange(-start % stride, batch.rows, stride)):
-            keys += Rows.of_columns(batch.content, batch.rows, rows).keys.tolist()
+            keys.append(Rows.of_columns(batch.content, batch.rows, rows).keys)
         start += batch.rows
-    digests = b"".join(hashlib.blake2b(key, digest_size=8).digest() for key in keys)
-    return np.frombuffer(digests, dtype="<i8").copy()
+    return np.concatenate(keys).view(np.int64)

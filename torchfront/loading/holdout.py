@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import islice
 from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
@@ -12,7 +11,6 @@ from torch.utils.data import (
     DataLoader,
     IterableDataset,
     RandomSampler,
-    SubsetRandomSampler,
     WeightedRandomSampler,
 )
 
@@ -24,7 +22,9 @@ from .columns import count_rows, take_rows
 from .copies import Rows
 from .data import require_readable
 from .dataloader import (
+    SHUFFLING,
     drawing,
+    epoch_indices,
     follows_its_sampler,
     index_sampler,
     is_loader,
@@ -38,7 +38,6 @@ ADVICE = (
     "sequence, or the whole graph with another mask"
 )
 _LEAST_ROWS = 2
-_SHUFFLING = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)
 
 
 class _Splittable(NamedTuple):
@@ -75,7 +74,7 @@ def rows_moved(part: Any) -> Literal["across batches", "within batches"] | None:
     """Say how the hold-out has moved the rows that train, unless their samplers do so anyway."""
     samplers: list[Any] = [index_sampler(loader) for loader in several_loaders(part) or [part]]
     rows = [cast(Any, x).sampler.sampler for x in samplers if type(x) is BatchSampler]
-    if not all(isinstance(sampler, _SHUFFLING) for sampler in rows):
+    if not all(isinstance(sampler, SHUFFLING) for sampler in rows):
         return "across batches"
     return "within batches" if any(getattr(x, "cuts_batches", False) for x in samplers) else None
 
@@ -116,7 +115,7 @@ def _loader(source: Any, purpose: str) -> _Splittable:
             f"{purpose} needs a loader that takes its rows from its sampler, and "
             f"{type(source).__name__} has an __iter__ of its own"
         )
-    draws, batcher = _epoch(source, seed=0), cast(Any, index_sampler(source))
+    draws, batcher = epoch_indices(source, seed=0), cast(Any, index_sampler(source))
     if len(draws) == most_batches(source):
         raise ValueError(f"{purpose} needs a sampler with an end")
     rows = _candidates(source, draws)
@@ -125,13 +124,8 @@ def _loader(source: Any, purpose: str) -> _Splittable:
     if _row_sampler(source) is not None:
         multiple = batcher.batch_size if batcher.drop_last else 1
         return _Splittable(rows, read, partial(_batched_anew, source), multiple=multiple)
-    batches = _fixed_batches(rows, draws, _epoch(source, seed=1))
+    batches = _fixed_batches(rows, draws, epoch_indices(source, seed=1))
     return _Splittable(rows, read, partial(_filtered, source, draws, batches is not None), batches)
-
-
-def _epoch(loader: DataLoader, seed: int) -> list[Any]:
-    with seeded(seed, generators_of(loader)):
-        return list(islice(index_sampler(loader), most_batches(loader)))
 
 
 def _fixed_batches(rows: Indices, *epochs: list[Any]) -> Indices | None:

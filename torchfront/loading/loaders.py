@@ -1,14 +1,21 @@
 """Reading loaders: the fixed pass that scores members, and the fresh passes that train them."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
-from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    IterableDataset,
+    SequentialSampler,
+    TensorDataset,
+    default_collate,
+)
 
 from ..base.arrays import Indices
 from ..base.randomness import Seed, generators_of, isolated, seeded
@@ -17,6 +24,7 @@ from .batch import Batch, Place, bytes_in, is_time_major, row_sums, rows_in
 from .columns import concatenate, pick, shapes_of
 from .cuts import Cut, Regrouping
 from .dataloader import (
+    SHUFFLING,
     Counting,
     altered,
     drawing,
@@ -34,6 +42,7 @@ T = TypeVar("T")
 STREAM_BATCHES = 100
 """The length of a pass over an endless stream."""
 _KEPT_BYTES = 2**28
+_STOCK_SAMPLERS = (list, SequentialSampler, *SHUFFLING)
 
 
 class _Survey(NamedTuple):
@@ -68,11 +77,11 @@ class Loader:
 
     @property
     def rows(self) -> list[int]:
-        return self._survey.rows
+        return self._promised or self._survey.rows
 
     @property
     def endless(self) -> bool:
-        return self._survey.endless
+        return not self._promised and self._survey.endless
 
     @property
     def in_memory(self) -> bool:
@@ -97,22 +106,19 @@ class Loader:
 
         Without one, the order comes from the global generators.
         """
+        twin = self._with_workers() if self._renews else None
         if self._draws is not None:
-            twin = self._with_workers()
             self._draws.batches = self._draws.at(place)
-            pairs = self._read(twin)
-        elif self.endless:
-            pairs = self._read(self._with_workers()) if self._renews else self._read_on()
+        pairs = self._read_on() if twin is None else self._read(twin)
+        if self.endless:
             pairs = itertools.islice(pairs, STREAM_BATCHES)
-        elif place is None or self.shuffles:
-            # To reach a place it would have to read far more than it then trains on.
-            pairs = self._read(self._with_workers())
-        else:
-            pairs = self._read(self._with_workers())
+        # A loader that shuffles by itself begins anew. To reach a place it would have to read far
+        # more than it then trains on.
+        elif place and self._draws is None and not self.shuffles:
             if not isinstance(self._source, list):
                 pairs = isolated(pairs, f"{self._seed}/{place.epoch}", self.generators)
             pairs = itertools.islice(pairs, place.batch, None)
-        time_major = self._survey.time_major
+        time_major = not self.counts_rows and self._survey.time_major
         return (Batch(x, rows or rows_in(shapes_of(x), time_major)) for x, rows in pairs)
 
     def regrouped(self, batches: Sequence[int], cuts: Sequence[Cut]) -> list[list[Batch]]:
@@ -158,6 +164,20 @@ class Loader:
         return len(firsts) > 1
 
     @cached_property
+    def _promised(self) -> list[int] | None:
+        """The rows of each batch, where torch's own samplers tell them without a reading."""
+        source = self._source
+        if not self.counts_rows or isinstance(source.dataset, IterableDataset):
+            return None
+        batcher = source.batch_sampler
+        if type(batcher) is not BatchSampler or type(batcher.sampler) not in _STOCK_SAMPLERS:
+            return None
+        if len(source) >= most_batches(source):
+            return None
+        full, rest = divmod(len(cast(Sized, batcher.sampler)), batcher.batch_size)
+        return [batcher.batch_size] * full + [rest] * bool(rest and not batcher.drop_last)
+
+    @cached_property
     def _survey(self) -> _Survey:
         most = most_batches(self._source)
         kept: list[Any] = []
@@ -185,6 +205,8 @@ class Loader:
     @cached_property
     def _renews(self) -> bool:
         """Whether a stream that is opened anew gives new rows, rather than its first ones again."""
+        if not self.endless:
+            return True
         opening = [x for x, _ in itertools.islice(self._isolated(seed=1), STREAM_BATCHES)]
         before, after = row_sums(self._survey.kept), row_sums(opening)
         return len(after) > 0 and bool(np.isin(after, before).mean() < 0.01)

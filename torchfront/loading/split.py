@@ -7,9 +7,6 @@ import numpy as np
 from ..base.arrays import Indices, Mask
 from .copies import Rows
 
-# A column with no more values than this holds labels.
-_MOST_LABELS = 32
-
 
 class Table(NamedTuple):
     rows: Rows
@@ -24,11 +21,11 @@ def choose_held_out(tables: list[Table], share: float, seed: int) -> list[Mask]:
 
     Copies of a row stay on one side, also across the data sets, and so do the rows of a batch.
     """
-    lengths, masks = [len(table.rows.digests) for table in tables], {}
-    held: dict[bytes, bool] = {}
+    lengths, masks = [len(table.rows.keys) for table in tables], {}
+    held: dict[int, bool] = {}
     for length in dict.fromkeys(lengths):
         # Data sets of one length are split alike, since their loaders may be read in step.
-        alike = [table for table in tables if len(table.rows.digests) == length]
+        alike = [table for table in tables if len(table.rows.keys) == length]
         rows = Rows.side_by_side([table.rows for table in alike])
         groups, wanted = _groups(alike[0], originals := rows.originals(), share * length)
         masks[length] = _draw(rows, groups, wanted, seed)
@@ -40,7 +37,7 @@ def choose_held_out(tables: list[Table], share: float, seed: int) -> list[Mask]:
 
 def _groups(table: Table, originals: Indices | None, wanted: float) -> tuple[Indices, int]:
     """Return for each row the first of those that stay together, and the most rows to hold out."""
-    count, batches = len(table.rows.digests), table.batches
+    count, batches = len(table.rows.keys), table.batches
     originals = np.arange(count) if originals is None else originals
     if batches is not None and (batches[originals] == batches).all():
         sizes = np.unique(batches, return_counts=True)[1]
@@ -54,8 +51,8 @@ def _draw(rows: Rows, groups: Indices, wanted: int, seed: int) -> Mask:
     order = np.random.default_rng(seed).permutation(len(groups))
     order = order[groups[order] == order]
     sizes, sides = np.bincount(groups)[order], np.zeros(len(order), dtype=int)
-    for column in sorted(rows.digests[order].T, key=lambda column: len(np.unique(column))):
-        trial = _on_both_sides(column, sides)
+    for column in sorted(rows.labels, key=np.max):
+        trial = _on_both_sides(column[order], sides)
         if sizes[trial > 0].sum() <= wanted <= len(groups) - sizes[trial < 0].sum():
             sides = trial
     first = np.argsort(-sides, kind="stable")
@@ -65,8 +62,8 @@ def _draw(rows: Rows, groups: Indices, wanted: int, seed: int) -> Mask:
 
 def _on_both_sides(column: np.ndarray, sides: Indices) -> Indices:
     """Add to ``sides``, 1 for held out and -1 for trained on, a row of each label on each side."""
-    labels, sides = np.unique(column), sides.copy()
-    for label in labels if len(labels) <= _MOST_LABELS else ():
+    sides = sides.copy()
+    for label in np.unique(column):
         places = np.flatnonzero(column == label)
         for side in (1, -1) if len(places) > 1 else ():
             if not (sides[places] == side).any():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ..base.arrays import Floats, Indices, Mask
 from ..base.settings import Settings
-from ..directions.subsets import subsets
+from ..directions.subsets import in_batches, subsets
 from ..evaluation.problem import CountedProblem
 from ..sets.dominance import crowding
 from ..sets.population import Population
@@ -142,12 +143,14 @@ class Descent:
         per_member = sum(map(len, groups)) * len(self._box.lower)
         size = max(1, _EXPLORATION_ELEMENTS // per_member)
         smallest = _SMALLEST_AIMED_STEP * settings.alpha0 if self._lbfgs else None
-        for start in range(0, len(members), size):
+        for start, some in product(range(0, len(members), size), in_batches(groups)):
+            if self._budget.out_of_time:
+                return
             part = members[start : start + size]
             if self._lbfgs:
-                parents, directions = self._lbfgs.partial(part, candidates.values, reach)
+                parents, directions = self._lbfgs.partial(part, some, candidates.values, reach)
             else:
-                parents, directions = self._steepest.partial(part, population, self._sigma)
+                parents, directions = self._steepest.partial(part, some, population, self._sigma)
             for rows in self._batches(len(parents)):
                 if len(candidates.among(part)):
                     test = novel(candidates.values, reach)

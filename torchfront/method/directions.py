@@ -15,7 +15,7 @@ from ..base.settings import Settings
 from ..base.types import DirectionFunction
 from ..directions.descent import descent
 from ..directions.dual import slopes
-from ..directions.subsets import partial_directions
+from ..directions.subsets import Subsets, partial_directions
 from ..sets.population import Population
 from .stationarity import Stationarity
 
@@ -79,7 +79,7 @@ class Steepest:
         return Moves(members, directions, to_host(largest))
 
     def partial(
-        self, members: Indices, population: Population, sigma: float
+        self, members: Indices, groups: Subsets, population: Population, sigma: float
     ) -> tuple[Indices, Tensor]:
         """Return a member and a direction for each subset I with ``θ^I < -sigma``."""
         directions, theta = partial_directions(
@@ -88,7 +88,7 @@ class Steepest:
             population.points(members),
             self._box,
             self._settings.solver,
-            self._settings.all_subsets,
+            groups,
         )
         rows, subsets = np.nonzero(to_host(theta) < -sigma)
         return members[rows], directions[rows, subsets]

@@ -16,7 +16,7 @@ from ..directions.curvature import Curvature
 from ..directions.descent import common_dual
 from ..directions.dual import combine
 from ..directions.metric import Metric
-from ..directions.subsets import partial_duals
+from ..directions.subsets import Subsets, partial_duals
 from ..sets.population import Population
 from .directions import Moves, largest_slopes
 from .stationarity import Stationarity
@@ -67,7 +67,7 @@ class QuasiNewton:
                 population.curvature.setdefault(i, known[j])
 
     def partial(
-        self, members: Indices, candidates: Floats, reach: Floats
+        self, members: Indices, groups: Subsets, candidates: Floats, reach: Floats
     ) -> tuple[Indices, Tensor]:
         """Return a member and a direction for each subset I that promises more than σ."""
         population, settings = self.population, self.settings
@@ -76,7 +76,7 @@ class QuasiNewton:
         metric, jacobians = self.metric(members, curvature)
         slack = self.stationarity.slack(members, population)
         weights, theta = partial_duals(
-            metric.rows, metric.room, settings.solver, slack, settings.all_subsets, _GAP
+            metric.rows, metric.room, settings.solver, slack, groups, _GAP
         )
         rows, subsets = np.nonzero(to_host(theta) < -self.sigma)
         directions, m = metric.directions(weights)[0], len(self.scale)

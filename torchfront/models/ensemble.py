@@ -93,7 +93,8 @@ class Ensemble:
         weights = weigh(values.detach())
         if not values.requires_grad:
             return [None] * len(leaves)
-        return torch.autograd.grad(values, leaves, weights, allow_unused=True)
+        # Passing the weights to ``grad`` would make it import sympy, for up to a second.
+        return torch.autograd.grad((values * weights).sum(), leaves, allow_unused=True)
 
     def _together(self, batch: Batch) -> list[Output]:
         with signals_held():

@@ -61,6 +61,11 @@ class Outputs:
         self.constraints = Constraints()
 
     @property
+    def constrained(self) -> bool:
+        """Unlike ``constraints``, this is known before the first answer."""
+        return bool(self._limits)
+
+    @property
     def signs(self) -> Floats:
         return signs(self.names, self.maximize)
 

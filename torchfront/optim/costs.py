@@ -6,7 +6,10 @@ Work is time in units of one training step. It is estimated without a clock, so 
 import math
 from typing import NamedTuple
 
+import torch
+
 from ..base.capacity import width
+from ..base.pace import Pace
 from ..evaluation.backend_choice import VMAP_WORK
 from ..evaluation.gradients import GRADIENT_COST
 from ..evaluation.problem import CountedProblem
@@ -30,8 +33,8 @@ _BATCHED_WORK = 2**20
 _FEWEST_UNDER_VMAP = 3
 # Members are scored in groups of about this many elements, between which a deadline may stop them.
 _GROUP_WORK = 2**23
-# The pace is that of the last five pieces of work or so.
-_PACE_MEMORY = 0.8
+# The clock corrects the estimate of a cost that the time left would pay fewer times than this.
+_FEW = 500
 
 
 class Cost(NamedTuple):
@@ -39,20 +42,10 @@ class Cost(NamedTuple):
     evaluations: float
 
 
-class Pace:
-    """The seconds that a unit of work has taken lately. Only a deadline depends on it."""
-
-    def __init__(self) -> None:
-        self._seconds = self._work = 0.0
-
-    @property
-    def seconds(self) -> float:
-        """0 until some work has been timed."""
-        return self._seconds / max(self._work, 1e-9)
-
-    def record(self, seconds: float, work: float) -> None:
-        self._seconds = _PACE_MEMORY * self._seconds + seconds
-        self._work = _PACE_MEMORY * self._work + work
+class Paces(NamedTuple):
+    step: Pace
+    score: Pace
+    opening: Pace
 
 
 class Costs:
@@ -60,9 +53,11 @@ class Costs:
         """Members train on the ``problem``, and are scored by it or on validation data."""
         data, elements, like = problem.data, problem.choice.work, problem.box.lower
         self.pace = Pace()
-        self.epoch_steps, rows = data.epoch_size
-        share = (data.batch_size or rows / self.epoch_steps) / rows
-        batch_elements = elements * data.calls * share
+        """Of a unit of work of any kind."""
+        self.paces = Paces(Pace(), Pace(), Pace())
+        self.epoch_steps, rows = data.all_rows.epoch_size
+        share = (data.all_rows.batch_size or rows / self.epoch_steps) / rows
+        batch_elements = elements * data.calls * share / data.share
         step = _PASSES_PER_STEP * (batch_elements + _CALL_WORK)
 
         def work(calls: int, each: float) -> float:
@@ -75,29 +70,51 @@ class Costs:
         self.vmap_from = fewest if load <= VMAP_WORK else math.inf
         """From how many runs on such a batch is faster under vmap."""
         self.training_step = Cost(1.0, GRADIENT_COST * share)
-        self.training_pass = Cost(work(data.calls, elements), 1.0)
+        self.training_pass = Cost(work(data.calls, elements), data.share)
         passes = problem.refit.passes(problem.function.written)
-        self.score = Cost(
+        self.score = self._estimated_score = Cost(
             passes / _PASSES_PER_STEP + work(scorer.data.calls, scorer.choice.work),
-            passes * share + (scorer is problem),
+            passes * share + (scorer is problem) * data.share,
         )
         """That of fitting a member's buffers and scoring it."""
+        self.opening = Cost(0.0, 0.0)
+        """That of an interval's set-up and first batch, which only the clock can tell."""
         self.scored_together = math.ceil(_GROUP_WORK / (self.score.work * step))
         count = min(math.ceil(_SAMPLE_ROWS / (share * rows)), _SAMPLE_BATCHES)
-        self.sample, sampled = data.sample(count)
+        self.sample, sampled = (data if data.loader else data.all_rows).few_batches(count)
         """The training rows on which the paper's steps and projections take their Jacobians."""
-        each = elements * data.calls * sampled / self.sample.calls
+        each = elements * data.calls * sampled / data.share / self.sample.calls
         # One in four is a Jacobian, with a backward pass of two passes' time for each objective.
         self.sample_pass = Cost(
             work(self.sample.calls, each) * (1 + len(problem.names) / 2), sampled
         )
         self.iteration = Cost(work(_ITERATION_CALLS, 0), 0.0)
-        self.interval = max(
-            _SHORTEST_INTERVAL,
-            math.ceil(_TRAINING_PER_SCORE * self.score.work),
-            1 if data.shuffles else self.epoch_steps,
-        )
-        """The fewest training steps between two scores. Sorted rows take an epoch to be fair."""
+        # Sorted rows take an epoch to be fair.
+        self._shortest = max(_SHORTEST_INTERVAL, 1 if data.all_rows.shuffles else self.epoch_steps)
+
+    @property
+    def pause(self) -> float:
+        """The work of an interval beside its training steps."""
+        return self.score.work + self.opening.work
+
+    @property
+    def interval(self) -> int:
+        """The fewest training steps between two scores."""
+        return max(self._shortest, math.ceil(_TRAINING_PER_SCORE * self.pause))
+
+    def follow_clock(self, problem: CountedProblem) -> None:
+        """Near a deadline, take the measured costs where they are higher. Every rank must call."""
+        budget, step = problem.budget, self.paces.step.seconds
+
+        def measured() -> list[float]:
+            each = self.paces.score.seconds, self.paces.opening.seconds
+            return [x / step if step and x * _FEW > budget.seconds_left() else 0.0 for x in each]
+
+        timed = math.isfinite(budget.deadline)
+        score, opening = problem.ranks.lead(measured, torch.device("cpu")) if timed else (0.0, 0.0)
+        estimate = self._estimated_score
+        self.score = estimate._replace(work=max(estimate.work, score))
+        self.opening = Cost(opening, 0.0)
 
     def scores(self, steps: float) -> int:
         """Return how often a run of this length is scored."""
@@ -105,9 +122,9 @@ class Costs:
 
     def of_run(self, steps: float) -> float:
         """Return the work of a run, with its scores."""
-        return steps + self.scores(steps) * self.score.work
+        return steps + self.scores(steps) * self.pause
 
     def steps_within(self, work: float) -> float:
         """Return the length of a run that takes about this ``work``, and at least one step."""
-        steps = work - self.scores(work - self.scores(work) * self.score.work) * self.score.work
+        steps = work - self.scores(work - self.scores(work) * self.pause) * self.pause
         return max(steps, work / 2, 1)

@@ -16,7 +16,7 @@ from ..sets.member import Member
 _TOPIC = "gradient"
 
 
-class Taken(NamedTuple):
+class TrainingStep(NamedTuple):
     """A training step."""
 
     place: Place
@@ -26,7 +26,11 @@ class Taken(NamedTuple):
 
 
 def warn_of_lost_gradients(
-    problem: CountedProblem, data: Data, steps: Sequence[Taken], ends: Sequence[Member], seed: int
+    problem: CountedProblem,
+    data: Data,
+    steps: Sequence[TrainingStep],
+    ends: Sequence[Member],
+    seed: int,
 ) -> None:
     """Look again at the last batch of these ``steps`` whose gradient was not finite.
 

@@ -85,7 +85,8 @@ class MinibatchOptimizer:
         self._parts = [([i], EmbeddingOptimizer(given[i], hyper, state.steps)) for i in embeddings]
         if dense:
             groups = [given[i] for i in vectors], [given[i] for i in matrices]
-            self._parts.append((vectors + matrices, Shampoo(*groups, hyper, state.steps)))
+            shampoo = Shampoo(*groups, hyper, state.steps, head_only=bool(self._held))
+            self._parts.append((vectors + matrices, shampoo))
         if state.tensors:
             for own, saved in zip(self._tensors(), state.tensors, strict=True):
                 own.copy_(saved)

@@ -26,7 +26,8 @@ _MOMENTUM, _SQUARES_MEMORY, _FACTORS_MEMORY = 0.9, 0.98, 0.92
 # That must be slower than the momentum's decay, or a row without gradient would keep moving.
 _LONGEST_MEMORY = 0.93
 # A wider side keeps only its factor's diagonal, since the rest would cost more than the model.
-_WIDEST_FACTOR = 256
+# Where only a head trains, the rest of the model costs a pass and needs no optimizer.
+_WIDEST_FACTOR, _WIDEST_IN_HEAD = 256, 1024
 # Of the mean eigenvalue, so that directions without gradient are not blown up.
 _DAMPING = 4e-3
 # The steps at which the factors take in a gradient, and at which their roots are taken anew.
@@ -52,6 +53,7 @@ class Shampoo:
         matrices: list[TensorRows],
         hyper: BatchedHyperparameters,
         done: int,
+        head_only: bool = False,
     ) -> None:
         given, self._hyper, self._count = vectors + matrices, hyper, done
         self._shapes = [x.start.shape for x in given]
@@ -72,7 +74,8 @@ class Shampoo:
         by_rows = list(zip(*map(self._split, flat), strict=True))[len(vectors) :]
         self._rows = [_StepSizes(*views) for views in [[x[:edge, None] for x in flat], *by_rows]]
         views = zip(self._split(self._gradient), self._split(self._direction), strict=True)
-        self._matrices = [_Matrix(*pair) for pair in list(views)[len(vectors) :]]
+        widest = _WIDEST_IN_HEAD if head_only else _WIDEST_FACTOR
+        self._matrices = [_Matrix(*pair, widest) for pair in list(views)[len(vectors) :]]
         if hyper.decays:
             self._anchor = self._flat([x.start for x in vectors] + [x.anchor for x in matrices])
             self._decays = self._flat([hyper.weight_decay] * len(given))
@@ -163,9 +166,10 @@ class _StepSizes:
 class _Matrix:
     """Views ``[S, rows, columns]`` of one weight tensor's gradient and direction."""
 
-    def __init__(self, gradient: Tensor, direction: Tensor) -> None:
+    def __init__(self, gradient: Tensor, direction: Tensor, widest: int) -> None:
         self._direction, self._longest = direction, torch.zeros_like(direction[..., :1])
-        self.factors = self._rows, self._columns = _Factor(gradient), _Factor(gradient.mT)
+        self._rows, self._columns = _Factor(gradient, widest), _Factor(gradient.mT, widest)
+        self.factors = self._rows, self._columns
 
     def state(self) -> list[Tensor]:
         return [self._longest, self._rows.mean, self._columns.mean]
@@ -184,9 +188,9 @@ class _Matrix:
 class _Factor:
     """Each run's running mean of G Gᵀ, and its damped inverse root."""
 
-    def __init__(self, gradient: Tensor) -> None:
+    def __init__(self, gradient: Tensor, widest: int) -> None:
         self._gradient, (count, size, _) = gradient, gradient.shape
-        self._full = 1 < size <= _WIDEST_FACTOR
+        self._full = 1 < size <= widest
         self.mean = self._root = gradient.new_zeros(count, size, size if self._full else 1)
 
     def update(self) -> None:

@@ -1,9 +1,11 @@
 """Minibatch training of members, with the model as it is written, and their scores on the way."""
 
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -19,7 +21,7 @@ from ..sets.member import Member
 from ..sets.population import Population
 from .costs import Costs
 from .hyperparameters import Hyperparameters
-from .lost_gradients import Taken, warn_of_lost_gradients
+from .lost_gradients import TrainingStep, warn_of_lost_gradients
 from .minibatch import FRESH, MinibatchOptimizer, OptimizerState
 from .origin import Origin
 from .scalarization import Scalarization
@@ -27,6 +29,7 @@ from .secant import Secant
 from .users_optimizer import UsersOptimizer
 from .weighting import Units, Weighting
 
+T = TypeVar("T")
 Optimizer = MinibatchOptimizer | UsersOptimizer
 
 REFIT_SEED = 2**31
@@ -91,6 +94,16 @@ class Trainer:
             UsersOptimizer(self._users, start, problem, seed=1)
         self._skips_undefined = False
         """Set once a batch has left an output NaN. From then on, each batch is tested for that."""
+        self._listener: Callable[[Population], None] | None = None
+
+    @contextmanager
+    def reporting(self, listener: Callable[[Population], None]) -> Iterator[None]:
+        """Meanwhile, tell of each member as soon as it is scored."""
+        try:
+            self._listener = listener
+            yield
+        finally:
+            self._listener = None
 
     def probe_again(self) -> None:
         """Probe again whether runs may train together, where the next ones start."""
@@ -103,11 +116,13 @@ class Trainer:
 
     def score(self, members: list[Member], refit: bool) -> Trained:
         """Score members until the deadline. With ``refit``, their buffers are fitted first."""
-        scored, size = [self.scorer.score([])], self.costs.scored_together
-        for first in range(0, len(members), size):
-            if self.problem.budget.late():
-                break
-            scored.append(self._scored(members[first : first + size], refit))
+        scored, budget, done = [self.scorer.score([])], self.problem.budget, 0
+        while done < len(members) and not budget.late():
+            each, size = self.costs.paces.score.seconds, self.costs.scored_together
+            if each * size > budget.seconds_left():
+                size = max(int(budget.seconds_left() / each), 1)
+            scored.append(self._scored(members[done : done + size], refit))
+            done += size
         return Trained(Population.join(scored))
 
     def project(self, trained: Trained, front: Population, scales: Tensor, seed: int) -> Trained:
@@ -132,9 +147,14 @@ class Trainer:
         return trained._replace(scored=Population.join(found), trials=trials, jacobians=jacobians)
 
     def _scored(self, members: list[Member], refit: bool = True) -> Population:
-        if refit:
-            members = [self.problem.refit(member, REFIT_SEED) for member in members]
-        return self.scorer.tabulate(members, self.scorer.measure(members))
+        with self.costs.paces.score.timing(len(members)):
+            if refit:
+                members = [self.problem.refit(member, REFIT_SEED) for member in members]
+            scored = self.scorer.tabulate(members, self.scorer.measure(members))
+        if self._listener:
+            self._listener(scored)
+        self.problem.budget.tick()
+        return scored
 
     def _together(self, runs: list[TrainingRun]) -> list[Trained]:
         if len(runs) > 1 and self._lockstep is None:
@@ -145,14 +165,15 @@ class Trainer:
         return [self._in_intervals([run], vectorized=False)[0] for run in runs]
 
     def _probed(self, members: list[Member]) -> tuple[bool, ...]:
+        if not self.is_ours:
+            return ()
         most = min(self.costs.together, len(self.problem.names))  # Groups have at most m runs.
         ways = [True] * (most >= self._vmap_from) + [False] * (most >= 2)
-        return tuple(
-            x for x in ways if self.is_ours and self.problem.trains_together(members, vectorized=x)
-        )
+        return tuple(x for x in ways if self.problem.trains_together(members, vectorized=x))
 
     def _in_intervals(self, runs: list[TrainingRun], vectorized: bool) -> list[Trained]:
-        """Each interval ends in a score. The deadline ends one early."""
+        """Each interval ends in a score. The deadline ends one early, but not before a step."""
+        late, began = self.problem.budget.late(), time.perf_counter()
         problem, first, starts = self.problem, runs[0], Population.join(x.start for x in runs)
         buffers, place = [member.buffers for member in starts.members], first.place
         moving = first.moving or range(len(problem.function.split(first.origin.point)))
@@ -160,6 +181,8 @@ class Trainer:
         weigh = weighting if self.is_ours else weighting.convex
         scored, done, count = [starts.emptied()], 0, self.costs.scores(first.steps)
         for interval in range(count):
+            if late:
+                break
             steps, seed = first.steps * (interval + 1) // count - done, first.seed + interval
             place = Place(place.epoch + 1) if problem.redraw else place
             data = problem.training_data((scored[-1] or starts).members[0])
@@ -167,16 +190,22 @@ class Trainer:
                 data.read_on(place, seed) as batches,
                 problem.training(optimizer.weights, buffers, seed, vectorized, moving) as models,
             ):
-                if not (taken := self._steps(models, optimizer, weigh, islice(batches, steps))):
+                arrivals: list[float] = []
+                timed = _noting_first(islice(batches, steps), arrivals)
+                if not (taken := self._steps(models, optimizer, weigh, timed)):
                     break
                 done, place, buffers = done + len(taken), taken[-1].place, models.own_buffers()
             if not self._skips_undefined and weighting.saw_undefined():
                 self._skips_undefined = True
                 return self._in_intervals(runs, vectorized)
+            # The device has caught up by now.
+            self.costs.paces.step.record(time.perf_counter() - arrivals[0], len(taken) * len(runs))
+            self.costs.paces.opening.record(arrivals[0] - began, len(runs))
             means = map(problem.box.clamp, optimizer.means())
             scored.append(self._scored(list(map(Member, means, buffers))))
             weighting.correct(scored[-1].outputs)
             warn_of_lost_gradients(problem, data, taken, scored[-1].finite().members, seed)
+            late, began = problem.budget.late(), time.perf_counter()
         found, multipliers = Population.join(scored), [run.multipliers for run in runs]
         if weighting.multipliers is not None:
             multipliers = list(to_host(weighting.multipliers))
@@ -204,12 +233,20 @@ class Trainer:
         optimizer: Optimizer,
         weigh: Callable[[Tensor], Tensor],
         batches: Iterator[tuple[Batch, Place]],
-    ) -> list[Taken]:
+    ) -> list[TrainingStep]:
         """Nothing here reads from the device, which can therefore run ahead of the host."""
         taken = []
         for batch, place in batches:
+            sums = optimizer.step(models.gradients(batch, weigh, self._skips_undefined))
+            taken.append(TrainingStep(place, sums))
+            self.problem.budget.tick()
             if self.problem.budget.late():
                 break
-            sums = optimizer.step(models.gradients(batch, weigh, self._skips_undefined))
-            taken.append(Taken(place, sums))
         return taken
+
+
+def _noting_first(items: Iterator[T], arrivals: list[float]) -> Iterator[T]:
+    """Append the time at which the first item arrives."""
+    for item in items:
+        arrivals += [] if arrivals else [time.perf_counter()]
+        yield item

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..base.box import Box
+from ..base.capacity import set_size
 from ..base.kinds import Kind
 from ..sets.member import Member
 from ..sets.population import Population
@@ -42,7 +43,8 @@ class Interpolation(Proposer):
     def __call__(self, context: Context) -> Iterator[Population]:
         front = context.front
         parents = context.inside(self._trained() if self._trained else front)
-        count = round(min(context.allotment.work / self._cost, _PER_PARENT * len(parents), _MOST))
+        most = min(_PER_PARENT * len(parents), set_size(len(self._box.lower), _MOST))
+        count = round(min(context.allotment.work / self._cost, most))
         if count < 1 or len(parents) < 2:
             return
         members = self._mutants(count // 2, parents, context) if self._mutants else []

@@ -52,12 +52,17 @@ class Scheduler:
     def turns(
         self, proposers: Sequence[Proposer], affordable: Callable[[], float]
     ) -> Iterator[tuple[Proposer, Allotment]]:
-        """Yield each proposer with its work. A last step divides what is still ``affordable``."""
+        """Yield each proposer with its work. A last step divides what is still ``affordable``.
+
+        It goes by the shares alone, since the least that each proposer wants may not be there.
+        """
         offers = [self.allotment(*proposer.kinds) for proposer in proposers]
         wanted = [x.wants(work, share) for x, (work, share) in zip(proposers, offers, strict=True)]
+        claims = [offer.work or own for offer, own in zip(offers, wanted, strict=True)]
         self.wanted = sum(wanted)
         for i, (proposer, offer) in enumerate(zip(proposers, offers, strict=True)):
-            left, rest = affordable(), sum(wanted[i:])
-            self.last |= left < rest + _SMALLEST_STEP * self.wanted
-            factor = left / rest if self.last and rest else 1.0
-            yield proposer, Allotment(wanted[i] and factor * wanted[i], offer.share)
+            left, work = affordable(), wanted[i]
+            self.last |= left < sum(wanted[i:]) + _SMALLEST_STEP * self.wanted
+            if self.last and work:
+                work = left * claims[i] / sum(claims[i:])
+            yield proposer, Allotment(work, offer.share)

@@ -27,6 +27,7 @@ def write_front(path: PathLike, parts: Mapping[str, Any]) -> None:
         "layout": layout and layout.encode(),
         "buffers": map_tensors(Tensor.cpu, parts["_buffers"]),
         "loss_weights": None if weights is None else weights.tolist(),
+        "rows": parts["_rows"],
         "seen": [torch.from_numpy(hashes) for hashes in parts["_seen"]],
     }
     write(content, path)
@@ -45,5 +46,6 @@ def read_front(path: PathLike) -> dict[str, Any]:
             "_layout": layout,
             "_buffers": buffers,
             "_loss_weights": weights and per_objective(weights, content["names"], "loss_weights"),
+            "_rows": content.get("rows"),
             "_seen": [hashes.numpy() for hashes in content.get("seen", ())],
         }

@@ -12,9 +12,11 @@ from ..base.attempts import attempt
 from ..base.warn import warn
 from ..evaluation.measuring import UNREPEATABLE
 from ..evaluation.problem import CountedProblem
+from ..evaluation.samples import require_finite
 from ..evaluation.scoring import doubted_at, resettled
 from ..method.history import History
 from ..proposers.search import SearchState
+from ..sets.cap import reference_for
 from ..sets.member import Member
 from ..sets.normalization import Normalization
 from ..sets.population import Population
@@ -143,9 +145,11 @@ def _rechecked(problem: CountedProblem, front: Population, whole_pass: bool) -> 
 def rescored(state: State, parts: Parts, max_points: int | None) -> State:
     """Measure all members again, and go on from those that are still the best."""
     old, validator, early = state.result, parts.validation, state.early_stopping
-    new = parts.scorer(state.early_stopping).score(old.members, counted=False)
-    if not new.front():
-        raise ValueError("the objectives have changed, and no member has finite values any more")
+    new = (scorer := parts.scorer(early)).score(old.members, counted=False)
+    require_finite(new, scorer)
+    if kept := state.interrupted:  # Each rank has its own.
+        kept = scorer.tabulate(kept.members, scorer.measure(kept.members)).merge(new)
+        state = replace(state, interrupted=kept.capped(max_points, reference_for(kept.values)))
     front, best = new, state.validation
     if early:
         trained = state.population.rows(state.history.front)
@@ -166,7 +170,7 @@ def rescored(state: State, parts: Parts, max_points: int | None) -> State:
     if not (near and state.normalization):
         return state.afresh()
     normalization = replace(state.normalization, ideal=state.record.min(0)).fitted(state.record)
-    search = _rescored_search(state.search, parts.scorer(early))
+    search = _rescored_search(state.search, scorer)
     return replace(state, search=search).with_normalization(normalization)
 
 

@@ -15,7 +15,6 @@ from ..base.types import DirectionName, PathLike
 from ..directions.curvature import Curvature
 from ..method.history import History
 from ..method.quasi_newton import PAIRS
-from ..models.function import Function
 from ..models.layout import Layout, read_buffers
 from ..models.outputs import Outputs
 from ..optim.local import WarmStart
@@ -29,9 +28,10 @@ from ..sets.member import Member
 from ..sets.normalization import Normalization
 from ..sets.population import COLUMNS, Population
 from .migrations import migrated
+from .parts import Parts
 from .state import Indicator, State
 
-_FORMAT, _VERSION = "torchfront checkpoint", 7
+_FORMAT, _VERSION = "torchfront checkpoint", 8
 _TABLES = ("values", "constraints", "violation")
 STATES: dict[str, Any] = {
     "lexicographic ends": LexicographicState,
@@ -44,9 +44,10 @@ STATES: dict[str, Any] = {
 """The parts of a search's state, by their names in a file. Fields are stored by their types."""
 
 
-def encode(state: State, function: Function, settings: Settings, proposers: Any) -> dict[str, Any]:
+def encode(state: State, parts: Parts, settings: Settings, proposers: Any) -> dict[str, Any]:
     """``proposers`` has the states of the user's."""
     population, history, live = state.population, state.history, state.history.live
+    function = parts.problem.function
     differentiated = live[population.has_jacobian(live)]
     on_host = {
         "members": {name: getattr(population, name)[live] for name in COLUMNS},
@@ -55,7 +56,7 @@ def encode(state: State, function: Function, settings: Settings, proposers: Any)
         "reference_set": np.searchsorted(live, history.reference_set),
         "nadir": history.nadir,
         "normalization": state.normalization and vars(state.normalization),
-        "indicator": state.indicator and vars(state.indicator),
+        "gauge": state.indicator and vars(state.indicator),
         "record": state.record,
     }
     content = {
@@ -79,6 +80,8 @@ def encode(state: State, function: Function, settings: Settings, proposers: Any)
         "buffers": map_tensors(torch.clone, [population.members[i].buffers for i in live]),
         "early_stopping": bool(state.early_stopping),
         "validation": _encode_members(state.validation) if state.validation else None,
+        "interrupted": _encode_members(state.interrupted) if state.interrupted else None,
+        "samples": parts.sample_sizes,
         "search": {
             name: _encode_state(part)
             for name in STATES
@@ -97,6 +100,8 @@ class Saved(NamedTuple):
     """The arguments that say what is maximised and what is constrained."""
     proposers: list[dict[str, Any]]
     """The states of the user's."""
+    samples: list[int]
+    """See ``Parts.sample_sizes``."""
 
 
 def decode(content: Any, label: str, device: torch.device) -> Saved:
@@ -109,7 +114,9 @@ def decode(content: Any, label: str, device: torch.device) -> Saved:
         state = _state(content, points, layout, len(names))
         roles = content.get("roles", Outputs().describe())
         proposers = [{"name": x["name"], "state": x["state"]} for x in content["proposers"]]
-        return Saved(state, layout, names, content["version"], dict(roles), proposers)
+        training, validation = map(int, content["samples"])
+        version, samples = content["version"], [training, validation]
+        return Saved(state, layout, names, version, dict(roles), proposers, samples)
 
 
 def saved_settings(path: PathLike) -> dict[str, Any]:
@@ -161,13 +168,15 @@ def _state(content: Any, points: Tensor, layout: Layout | None, m: int) -> State
         population=population,
         history=History(fronts, members[host("reference_set")], host("nadir")),
         search=SearchState(normalization, bool(content["complete"]), tuple(parts)),
-        indicator=content["indicator"] and Indicator(**host("indicator")),
+        indicator=content["gauge"] and Indicator(**host("gauge")),
         credit=float(content["credit"]),
         record=host("record"),
         idle=int(content["idle"]),
         validation=content["validation"]
         and _decode_members(content["validation"], layout, points, m),
         early_stopping=bool(content["early_stopping"]),
+        interrupted=content["interrupted"]
+        and _decode_members(content["interrupted"], layout, points, m),
     )
 
 

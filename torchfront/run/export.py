@@ -23,7 +23,7 @@ def as_front(
         maximize=outputs.maximize + outputs.higher,
         metrics={
             name: points.new_tensor(part, dtype=function.dtype)
-            for name, part in parts.meter(held_out)(members).items()
+            for name, part in parts.all_rows(held_out).meter(members).items()
         },
         constraints={
             name: points.new_tensor(part, dtype=function.dtype)
@@ -32,4 +32,13 @@ def as_front(
         _layout=function.layout,
         _buffers=[member.buffers for member in members.members],
         _loss_weights=loss_weights,
+        _seen=parts.fingerprints,
+        _rows=_rows(parts, held_out),
     )
+
+
+def _rows(parts: Parts, held_out: bool) -> str | None:
+    if held_out and parts.validation:
+        return "validation"
+    data = parts.problem.data
+    return "training" if data.loader or len(data.tensors.content) else None

@@ -52,10 +52,18 @@ class Limits:
             for given in (max_steps, max_seconds, max_evals)
         )
 
-    def renew(self, state: State) -> None:
-        """Set the budget for a step from ``state``."""
+    @property
+    def seconds(self) -> float:
+        """All that the call was given."""
+        return self._seconds
+
+    def renew(self, state: State, reserve: float) -> None:
+        """Set the budget for a step from ``state``, which leaves ``reserve`` seconds over."""
         limit, deadline = self._first_evaluation + self._evals, self._began + self._seconds
-        self._budget.renew(state.evaluations, limit, deadline)
+        self._budget.renew(state.evaluations, limit, deadline, reserve)
+
+    def has_stepped(self, state: State) -> bool:
+        return state.step != self._first_step
 
     def reached(self, state: State) -> StopReason | None:
         steps = state.step - self._first_step
@@ -75,9 +83,9 @@ class Limits:
         """Whether the budget was so small that the caller cannot have expected any learning."""
         brief = reason is StopReason.MAX_SECONDS and self._seconds < 1
         scarce = reason is StopReason.MAX_EVALS and not state.search.complete
-        return brief or scarce or state.step == self._first_step
+        return brief or scarce or not self.has_stepped(state)
 
-    def share_spent(self, step: int, evaluations: int) -> float | None:
+    def share_spent(self, step: int, evaluations: float) -> float | None:
         """Return how much of the tightest budget is gone, or None if there is no budget."""
         pairs = [
             (step - self._first_step, self._steps),

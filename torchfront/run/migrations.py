@@ -18,6 +18,7 @@ def migrated(content: Any) -> Any:
         4: _from_version_4,
         5: _from_version_5,
         6: _from_version_6,
+        7: _from_version_7,
     }
     for version, migrate in steps.items():
         if content["version"] <= version:
@@ -137,3 +138,11 @@ def _from_version_6(content: Any) -> dict[str, Any]:
     }
     states = {"central run": central, "training": content["search"]["training"] | {"heads": []}}
     return {**content, "search": content["search"] | states}
+
+
+def _from_version_7(content: Any) -> dict[str, Any]:
+    """It scored on all rows, and kept nothing of an interrupted step.
+
+    Scripts read the reference point from the entry that all released versions have.
+    """
+    return {**content, "gauge": content["indicator"], "samples": [0, 0], "interrupted": None}

@@ -58,14 +58,21 @@ class State:
     """None until the first step, and final once the search's payoff table is complete."""
     credit: float = 0.0
     """The passes over the training rows that early stopping has saved up for its training front."""
+    interrupted: Population | None = None
+    """The ``result`` with what a step had found when it was interrupted. No step starts from it."""
 
     def rng(self) -> np.random.Generator:
         return np.random.default_rng([self.seed, self.step])
 
     @property
     def result(self) -> Population:
-        """The front that the run would give, or the closest point while none is feasible."""
+        """The front after the last whole step, or the closest point while none is feasible."""
         return self._validated or self.population.rows(self.history.front)
+
+    @property
+    def best(self) -> Population:
+        """The front that the user gets."""
+        return self.interrupted or self.result
 
     @property
     def result_values(self) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +24,7 @@ from ..sets.population import Population
 from .export import as_front
 from .limits import Stall
 from .parts import Parts
+from .scored import Scored
 from .state import Indicator, State
 from .validation import validated, with_training_front
 
@@ -32,6 +33,8 @@ from .validation import validated, with_training_front
 _DEEPER = 0.99
 # The same for the violation, while nothing is feasible.
 _CLOSER = 0.999
+# Scoring new members on the validation rows may take this share of the time left.
+_VALIDATION_SHARE = 0.5
 
 
 class Step:
@@ -43,6 +46,8 @@ class Step:
         self._parts, self._settings, self._reference = parts, settings, reference
         self._on_validation = parts.stochastic and settings.early_stopping
         """Whether X^k is the front on the validation rows."""
+        self._on_result = parts.stochastic or not settings.early_stopping
+        """Whether X^k is scored on the rows of the run's result."""
         self.stall = Stall.of(parts.stochastic, settings.early_stopping, len(problem.names))
         self._trainer = None
         # On a loader, even the payoff table of ``search=None`` is cheaper by minibatches.
@@ -50,7 +55,9 @@ class Step:
             scorer = parts.scorer(self._on_validation)
             self._trainer = Trainer(problem, scorer, parts.start, settings)
 
-    def __call__(self, last: State) -> tuple[State, StepReport]:
+    def __call__(self, scored: Scored) -> tuple[State, StepReport]:
+        """Step from ``scored.last``, and note there what is found on the way."""
+        last = scored.last
         began, problem, validation = time.perf_counter(), self._problem, self._parts.validation
         if problem.redraw:
             problem.redraw.begin(last.seed, last.step)
@@ -58,17 +65,25 @@ class Step:
             self._trainer.probe_again()
         # Workers start anew with each step, so that a resumed run sees the same augmentation.
         seed = hash((last.seed, last.step)) % 2**31
-        with (
-            problem.data.workers(seed),
-            validation.data.workers(seed) if validation else nullcontext(),
-        ):
-            state, counts = self._advance(last, self._users_calls(last))
+        with ExitStack() as stack:
+            sources = [
+                problem.data,
+                problem.data.all_rows,
+                *([validation.data] if validation else []),
+            ]
+            for data in dict.fromkeys(sources):
+                stack.enter_context(data.workers(seed))
+            if self._trainer and self._on_result:
+                stack.enter_context(self._trainer.reporting(scored.add))
+            state, counts = self._advance(last, self._users_calls(last), scored)
             # No remembered front may be infeasible.
             if state.population.violation.any():
                 front = state.population.rows(state.history.front)
                 state = replace(state, population=front, history=History.start(front))
             if validation and not self._on_validation:
-                state = validated(state, validation, self._settings.max_points)
+                most = problem.budget.fits(validation.pace.seconds / _VALIDATION_SHARE, True)
+                state = validated(state, validation, self._settings.max_points, most)
+        state = self._after_interruption(state)
         if state.violation:
             closer = state.violation < _CLOSER * last.violation
             state = replace(state, idle=0 if closer else state.idle + 1)
@@ -78,7 +93,7 @@ class Step:
         state = replace(state, step=state.step + 1, evaluations=used, seconds=seconds)
         return state, self._report(state, counts)
 
-    def _advance(self, last: State, users: list[UsersCall]) -> tuple[State, Counts]:
+    def _advance(self, last: State, users: list[UsersCall], scored: Scored) -> tuple[State, Counts]:
         """Make one iteration, of any kind of run."""
         problem, settings, state, rng = self._problem, self._settings, last, last.rng()
         if last.violation and not self._parts.stochastic:
@@ -87,6 +102,8 @@ class Step:
                 return state, Counts()
         iteration = self._iteration(state, rng, users if state is last else [])
         population, known = iteration.population, len(iteration.population)
+        if self._on_result and not problem.needs_confirming:
+            scored.follow(population)
         search = self._search(iteration, first=state.step == 0)
         descent = Descent(problem, population, settings, iteration.sigma, search.guidance)
         # The reference set acts only in line searches, which a stochastic run makes in a subspace.
@@ -95,7 +112,7 @@ class Step:
 
         if not self._confirmed(population, history.live[history.live >= known], search):
             problem.budget.take_back_to(last.evaluations)
-            return self._advance(last, users)
+            return self._advance(last, users, scored)
         indicator = None if search.tabulated else state.indicator
         state = replace(state, search=search.state, indicator=indicator)
         if self._on_validation:
@@ -106,6 +123,15 @@ class Step:
             history, population = history.compacted(population)
             state = replace(state, population=population, history=history)
         return state, search.counts or descent.counts
+
+    def _after_interruption(self, state: State) -> State:
+        """A whole step has found again what an interrupted one had, but a shorter one has not."""
+        budget, earlier = self._problem.budget, state.interrupted
+        state = replace(state, interrupted=None)
+        if not (earlier and (budget.late() or budget.out_of_evaluations)):
+            return state
+        (scored := Scored(state)).add(earlier)
+        return scored.interrupted(self._settings.max_points)
 
     def _iteration(
         self, state: State, rng: np.random.Generator, users: list[UsersCall]
@@ -121,7 +147,8 @@ class Step:
     def _search(self, iteration: Iteration, first: bool) -> Search:
         if self._trainer and self._parts.stochastic:
             # However short the run, one pass is left to give the training front a trained member.
-            return StochasticSearch(self._trainer, iteration, reserve=self._on_validation and first)
+            reserve = self._problem.data.share * (self._on_validation and first)
+            return StochasticSearch(self._trainer, iteration, reserve)
         return ExactSearch(self._problem, iteration, self._trainer)
 
     def _restored(self, iteration: Iteration, state: State) -> State:

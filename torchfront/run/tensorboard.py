@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Floats
+from ..base.signals import signals_held
 from ..base.warn import warn
 from ..evaluation.meter import Meter
 from ..models.outputs import Outputs
@@ -21,6 +22,7 @@ from ..results.choice import knee
 from .events import EventFile
 from .outliers import without_outliers
 from .state import Indicator, State
+from .timing import GRACE_SECONDS
 
 if TYPE_CHECKING:
     from ..results.series import Series
@@ -64,15 +66,16 @@ class Snapshot(NamedTuple):
         return cls(sets, state.result_values, state.indicator, hyperparameters, together)
 
 
-def _metrics(state: State, meter: Meter) -> dict[str, float]:
+def _metrics(state: State, meter: Meter, seconds: float) -> dict[str, float]:
+    """Measure the front, or only its knee if all would take more than these ``seconds``."""
     result, scalars = state.result, dict[str, float]()
     at = knee(result.values, state.loss_weights)
+    if not (whole := meter.seconds_for(result) <= max(seconds, GRACE_SECONDS)):
+        result, at = result.rows(np.array([at])), 0
     for name, values in meter(result).items():
-        found = {
-            "highest": np.fmax.reduce(values),
-            "lowest": np.fmin.reduce(values),
-            "knee": values[at],
-        }
+        found = {"knee": values[at]}
+        if whole:
+            found |= {"highest": np.fmax.reduce(values), "lowest": np.fmin.reduce(values)}
         scalars |= {f"metrics/{name}/{key}": x for key, x in found.items() if not np.isnan(x)}
     return scalars
 
@@ -110,8 +113,12 @@ class TensorBoardLog:
                 del self._undrawn[: len(self._undrawn) // 2]
         if self._outputs.metrics and not report.violation:
             self._unmeasured = state, meter
-            if self._measuring_total <= _MEASURING_SHARE * (time.perf_counter() - self._began):
+            if self._measuring_allowance >= 0:
                 self._measure()
+
+    @property
+    def seconds_to_close(self) -> float:
+        return self._drawing_last
 
     def close(self, draw: bool = True) -> None:
         """Draw the last front if it has not been drawn, and let go of the file."""
@@ -122,10 +129,14 @@ class TensorBoardLog:
                 self._draw(*self._undrawn[-1])
         self._file, self._undrawn, self._last_to_wait, self._unmeasured = None, [], 0, None
 
+    @property
+    def _measuring_allowance(self) -> float:
+        return _MEASURING_SHARE * (time.perf_counter() - self._began) - self._measuring_total
+
     def _measure(self) -> None:
         waiting, self._unmeasured = self._unmeasured, None
         if waiting and self._file:
-            began, scalars = time.perf_counter(), _metrics(*waiting)
+            began, scalars = time.perf_counter(), _metrics(*waiting, self._measuring_allowance)
             self._measuring_total += time.perf_counter() - began
             with self._guarded():
                 self._file.scalars(waiting[0].step, scalars)
@@ -201,11 +212,12 @@ class TensorBoardLog:
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            first = self._retry_at == -math.inf
-            self._file, self._retry_at = None, time.perf_counter() + _RETRY_SECONDS
-            if first:
-                message = f"cannot write the TensorBoard log in {self._folder} ({error})"
-                warn(f"{message}; training goes on", RuntimeWarning)
+        with signals_held():  # A handler's exception is no fault of the log's.
+            try:
+                yield
+            except Exception as error:
+                first = self._retry_at == -math.inf
+                self._file, self._retry_at = None, time.perf_counter() + _RETRY_SECONDS
+                if first:
+                    message = f"cannot write the TensorBoard log in {self._folder} ({error})"
+                    warn(f"{message}; training goes on", RuntimeWarning)

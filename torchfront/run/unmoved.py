@@ -55,7 +55,7 @@ def _try_gradient(parts: Parts, member: Member, j: int) -> tuple[float, bool]:
     modest length.
     """
     problem, point = parts.problem, member.point
-    with problem.data.epochs(_SEED) as batches:
+    with problem.data.all_rows.epochs(_SEED) as batches:
         first, second = islice(batches, 2)
     noise, objectives = _SEED if parts.stochastic else None, problem.function.outputs.objectives
     how = {"noise": noise, "training": parts.stochastic, "columns": objectives}

@@ -5,9 +5,11 @@ from itertools import compress
 
 import numpy as np
 
+from ..base.capacity import set_size
 from ..evaluation.problem import CountedProblem
 from ..method.history import History
 from ..proposers.stochastic.search import StochasticSearch
+from ..sets.cap import worthiest
 from .state import State
 
 _TOLERATED_LOSS = 0.05
@@ -15,10 +17,13 @@ _TOLERATED_LOSS = 0.05
 _TRAINING_FRONT_SHARE = 0.04
 
 
-def validated(state: State, validator: CountedProblem, max_points: int | None) -> State:
-    """Score the front's new members on the validation data, and keep the best of all so far."""
+def validated(
+    state: State, validator: CountedProblem, max_points: int | None, most: float = np.inf
+) -> State:
+    """Score the front's new members, or the ``most`` of them, and keep the best of all so far."""
     population, front = state.population, state.history.front
     new = front[np.isnan(population.held_out[front]).all(1)]
+    new = new[worthiest(population.values[new], most)]
     best = validator.score(population.rows(new).members)
     population.held_out[new] = best.values
     if state.early_stopping:
@@ -35,12 +40,13 @@ def with_training_front(
     """Score some of an early-stopped step's trained members on the training rows."""
     trained, credit = search.trained, state.credit + _TRAINING_FRONT_SHARE * search.passes
     count = max(0 if problem.budget.exhausted else credit, state.step == 0)
-    count = int(max(0, min(count, len(trained), problem.budget.left)))
+    count = int(max(0, min(count, len(trained), problem.budget.left / problem.data.share)))
     scored = problem.score(trained.members[:count])
     # Only the validation rows say what is feasible.
     scored.held_out, scored.violation = trained.values[:count], trained.violation[:count]
     front = state.population.rows(state.history.front).merge(scored)
-    front = front.capped(max_points, search.normalization.cap_reference)
+    size = max_points and set_size(len(problem.box.lower), max_points)
+    front = front.capped(size, search.normalization.cap_reference)
     return replace(state, population=front, history=History.start(front), credit=credit - count)
 
 
@@ -66,10 +72,13 @@ def overfitting(state: State) -> str | None:
     """Return a warning if the front is much worse on the validation data than the best there."""
     if not (state.validation and state.validation.feasible) or state.normalization is None:
         return None
+    held_out = state.population.held_out[state.history.front]
+    if np.isnan(held_out).all(1).any():  # The time did not suffice for all members.
+        return None
     # The logged reference may lie so close to the training front that no held-out value is inside.
     normalization = state.normalization.fitted(state.validation.values)
     best = normalization.volume(state.validation.values)
-    now = normalization.volume(state.population.held_out[state.history.front])
+    now = normalization.volume(held_out)
     if now >= (1 - _TOLERATED_LOSS) * best:
         return None
     return (

@@ -166,9 +166,9 @@ class Population:
             point = other.members[0].point
             vectors = size + len(self.jacobian) * self.weights.shape[1]
             require_memory(vectors * len(point), point, f"storing {size} members")
-            for name in COLUMNS:
-                setattr(self, name, np.concatenate([getattr(x, name) for x in (self, other)]))
-            self.members.extend(other.members)
+            columns = {x: np.concatenate([getattr(self, x), getattr(other, x)]) for x in COLUMNS}
+            # All at once, since the table is read after an interruption.
+            vars(self).update(columns, members=self.members + other.members)
             self.jacobian.update((first + i, x) for i, x in other.jacobian.items())
             self.curvature.update((first + i, x) for i, x in other.curvature.items())
         return np.arange(first, size)

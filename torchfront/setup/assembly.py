@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,12 +11,12 @@ from torch import Tensor
 
 from ..base.box import Box
 from ..base.budget import Budget
-from ..base.capacity import require_memory
 from ..base.ranks import Ranks
 from ..base.settings import Settings
 from ..evaluation.backend_choice import choose_backend
 from ..evaluation.problem import CountedProblem
-from ..evaluation.scoring import settle_chunks, settle_scoring
+from ..evaluation.samples import first_sample
+from ..evaluation.scoring import settle, settle_chunks, settle_scoring
 from ..loading.data import Data
 from ..models.function import Function
 from ..models.norms import calibrated
@@ -27,6 +28,7 @@ from .behaviour import observe
 from .checks import explaining_modes, require_clean_forward, warn_unless_repeatable
 from .first_state import first_state
 from .gradients import require_gradients
+from .memory import affordable_cap, require_room_for_weights
 from .sources import Sources
 from .start import Start, read_start
 from .training import choose_training, gradient_traits
@@ -41,7 +43,10 @@ def assemble(
     sources: Sources,
     settings: Settings,
     ranks: Ranks,
-) -> tuple[Parts, State]:
+) -> tuple[Parts, State, Settings]:
+    """The settings come back with the cap that there is room for."""
+    if x0 is None:
+        require_room_for_weights(objectives, settings)
     start = read_start(objectives, x0, init)
     device = start.points.device
     # Ranks that did not seed their models still start from the same weights.
@@ -64,21 +69,32 @@ def assemble(
     def fresh() -> Function:
         return build(outputs=copy(roles))
 
+    # Runs on minibatches are set up on a sample. Only the rows that steer say what is feasible.
+    member, all_rows = Member(point, {}), data
+    on_minibatches = bool(settings.kinds and (data.loader or sources.in_minibatches))
+    if on_minibatches and (settings.early_stopping or not outputs.constrained):
+        data = first_sample(fresh(), data, member, box, steers=not settings.early_stopping)
     if sources.in_minibatches:  # First, so that no check runs on all rows at once.
-        settle_chunks(fresh(), data, Member(point, {}), box)
+        settle_chunks(fresh(), data, member, box)
     with sources.blaming_the_split(data, function, point), explaining_modes(fresh, point, data):
         require_clean_forward(function, point, data)
     function.started = True
-    _require_room(start.points, len(function.names), settings)
-    data = sources.fitted(data, function, point, box)
+    size, data = data.sample_size, sources.fitted(all_rows, function, point, box)
+    if size:
+        data = data.sample(size if data.loader or data.batch_size else 0)
+        settle_chunks(function, data, member, box)
     if start.layout and function.module is not None:
         function.adopt(calibrated(function.module, start.layout, function, point, data))
     traits = observe(function, point, data.first_of_training(), box)
     with sources.blaming_the_split(data, function, point):
-        values = settle_scoring(function, data, Member(point, {}), box)
+        values = settle_scoring(function, data, member, box)
     if repeatable := warn_unless_repeatable(function, point, data):
         traits += gradient_traits(function, point, data, box, settings)
     start, stochastic = choose_training(function, start, data, traits, settings)
+    cap = ranks.lead(
+        partial(affordable_cap, point, len(function.names), settings, stochastic), device
+    )
+    settings = replace(settings, max_points=cap)
     if not stochastic:
         data.score_in_chunks(1)
     if function.module is not None and function.layout and not settings.save_frozen:
@@ -94,6 +110,8 @@ def assemble(
     if held_out is not None:
         with sources.blaming_the_split(held_out, function, point):
             may_vectorize = choice.vectorized or (stochastic and setting == "auto")
+            if (data.loader or data.all_rows.batch_size) and stochastic and not outputs.constrained:
+                held_out = first_sample(function, held_out, member, box)
             validation = _validation(problem, held_out, point, may_vectorize)
     parts = Parts(problem, validation, point, seed, stochastic, repeatable, flat)
     state = first_state(parts, start, values, settings)
@@ -102,7 +120,7 @@ def assemble(
         parts.problem.redraw.require_usable(first[0])
     if outputs.metrics:  # A fault in one shows now, and not when the run is over.
         parts.meter(state.early_stopping).measure(first, strict=True)
-    return parts, state
+    return parts, state, settings
 
 
 def _box_around(start: Start, bounds: Any) -> Box:
@@ -115,8 +133,7 @@ def _validation(
     problem: CountedProblem, data: Data, point: Tensor, may_vectorize: bool
 ) -> CountedProblem:
     function, box, ranks = problem.function, problem.box, problem.ranks
-    settle_chunks(function, data, Member(point, {}), box)
-    settle_scoring(function, data, Member(point, {}), box)
+    settle(function, data, Member(point, {}), box)
     setting = "auto" if may_vectorize else "loop"
     choice = choose_backend(function, point, data.first(), box, setting, values_only=True)
     return CountedProblem(function, data, box, choice, ranks, Budget(ranks))
@@ -134,15 +151,3 @@ def _in_accepted_dtype(starts: Tensor, function: Function, data: Data) -> Tensor
         else:
             return points
     return starts
-
-
-def _require_room(starts: Tensor, m: int, settings: Settings) -> None:
-    if settings.max_points is None:
-        return
-    if settings.max_points < m:
-        raise ValueError(
-            f"max_points must be at least {m}, to keep each objective's best member, "
-            f"got {settings.max_points}"
-        )
-    n, size = starts.shape[1], settings.max_points
-    require_memory(size * n * (settings.memory + 3 + m), starts, f"{size} members of {n} variables")

@@ -14,6 +14,7 @@ from ..base.warn import warn
 from ..evaluation.measuring import UNREPEATABLE
 from ..loading.data import Data
 from ..models.function import Function
+from ..models.graph import nodes_behind
 from ..models.layout import state_tensors
 from ..objectives import as_vector
 from ..sets.member import Member
@@ -88,15 +89,8 @@ def _explaining_half_precision(function: Function) -> Iterator[None]:
 
 def _parameters_behind(output: Tensor) -> dict[int, nn.Parameter]:
     """Return, by identity, the user's parameter objects that a gradient of ``output`` reaches."""
-    found, seen, waiting = {}, set(), [output.grad_fn]
-    while waiting:
-        if (node := waiting.pop()) is None or node in seen:
-            continue
-        seen.add(node)
-        waiting += [earlier for earlier, _ in node.next_functions]
-        if isinstance(leaf := getattr(node, "variable", None), nn.Parameter):
-            found[id(leaf)] = leaf
-    return found
+    leaves = (getattr(node, "variable", None) for node in nodes_behind([output]))
+    return {id(leaf): leaf for leaf in leaves if isinstance(leaf, nn.Parameter)}
 
 
 def _warn_of_untrained(function: Function, strangers: list[list[int]]) -> None:

@@ -63,7 +63,7 @@ def _scored(parts: Parts, start: Start, known: Floats | None) -> Population:
     first, *rest = _fitted(parts, start)
     if known is None or start.buffers is None:
         return problem.score([first, *rest])
-    parts.problem.budget.spend(1)  # This spares a pass over a loader.
+    parts.problem.budget.spend(problem.data.share)  # This spares a pass over a loader.
     rounded = to_host(torch.from_numpy(known).to(parts.problem.function.dtype))
     return Population.join([problem.tabulate([first], rounded[None]), problem.score(rest)])
 

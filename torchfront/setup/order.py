@@ -25,7 +25,7 @@ from ..models.function import Function
 from ..sets.member import Member
 
 # The first trial takes as many leading rows as this work allows; see ``work_of``.
-_TRIAL_WORK, _FEWEST_ROWS = 2**21, 32
+_TRIAL_WORK, _FEWEST_ROWS, _MOST_ROWS = 2**21, 32, 2048
 # A shuffle is compared with up to this many other random draws.
 _DRAWS = 8
 # The given order is special if it is this many times as far from some shuffles as they are apart.
@@ -112,7 +112,7 @@ class Order:
 
         if self._count <= size or isinstance(work := attempt(few), Exception):
             return self._count
-        return min(max(size * (_TRIAL_WORK // work), _FEWEST_ROWS), self._count)
+        return min(max(size * (_TRIAL_WORK // work), _FEWEST_ROWS), _MOST_ROWS, self._count)
 
     def _each(self, selections: list[np.ndarray]) -> list[Tensor]:
         return [self._slopes(rows) for rows in selections]

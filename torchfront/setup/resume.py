@@ -12,7 +12,7 @@ from ..base.arrays import Floats
 from ..base.settings import Settings
 from ..base.warn import warn
 from ..evaluation.problem import CountedProblem
-from ..evaluation.scoring import settle_chunks, settle_scoring
+from ..evaluation.samples import on_rows
 from ..models.function import Function
 from ..models.layout import Layout, loss_parameters, require_same_shapes
 from ..models.recurrent import is_stock
@@ -38,7 +38,8 @@ def resume(
 ) -> tuple[Parts, State]:
     """Return what goes on from ``content``, or raise a ValueError and change nothing."""
     function, box = parts.problem.function, parts.problem.box
-    state, layout, names, version, roles, proposers = decode(content, label, box.lower.device)
+    saved = decode(content, label, box.lower.device)
+    state, layout, names, version, roles, proposers, samples = saved
     if version == 1 and layout and function.layout and function.layout.loss_keys:
         state, layout = _with_loss_parameters(state, layout, function)
     points = state.population.points(state.history.live)
@@ -47,7 +48,9 @@ def resume(
         raise ValueError(f"{label} has the objectives {list(names)}, not {list(function.names)}")
     _require_same_roles(roles, function.outputs.describe(), label)
     box.require_inside(points, f"a member of {label}")
-    for member in state.validation.members if state.validation else ():
+    for member in (
+        x for held in (state.validation, state.interrupted) if held for x in held.members
+    ):
         box.require_inside(member.point[None], f"a member of {label}")
     if any(member.buffers for member in state.population.members):
         if not settings.kinds:
@@ -62,7 +65,7 @@ def resume(
             layout = layout.leaving_out_frozen(function.module, function.written)
     try:
         function.adopt(layout)
-        parts = _split_as_saved(parts, sources, state)
+        parts = _on_saved_rows(parts, sources, state, samples)
         parts = with_proven_shortcuts(parts, state, whole_passes=True)
         otherwise = _measured_otherwise(version, parts, sources)
         state = _with_true_values(state, parts, settings, label, otherwise)
@@ -82,22 +85,19 @@ def _require_same_roles(saved: dict[str, Any], roles: dict[str, Any], label: str
         )
 
 
-def _split_as_saved(parts: Parts, sources: Sources, state: State) -> Parts:
-    """The rows that the checkpoint's seed held out must stay held out."""
-    if sources.share is None or state.seed == parts.split_seed:
-        return parts
-    data, held_out = sources.split(state.seed, parts.problem.box.lower.device)
-    assert parts.validation is not None and held_out is not None
+def _on_saved_rows(parts: Parts, sources: Sources, state: State, samples: list[int]) -> Parts:
+    """The rows that the checkpoint's seed held out must stay held out, and its samples the same."""
+    problem, validation = parts.problem, parts.validation
+    data, held_out, seed = problem.data, validation and validation.data, parts.split_seed
+    if split := sources.share is not None and state.seed != seed:
+        data, held_out = sources.split(seed := state.seed, problem.box.lower.device)
     (member,) = state.population.rows(state.history.front[:1]).members
-    for rows in (data, held_out):
-        if rows is held_out or parts.problem.data.in_chunks:
-            settle_chunks(parts.problem.function, rows, member, parts.problem.box)
-        settle_scoring(parts.problem.function, rows, member, parts.problem.box)
-    problem, validation = (
-        replace(parts.problem, data=data),
-        replace(parts.validation, data=held_out),
-    )
-    return replace(parts, problem=problem, validation=validation, split_seed=state.seed)
+    if split or samples[0] != data.sample_size:
+        chunks = bool(parts.stochastic and (data.all_rows.batch_size or problem.data.in_chunks))
+        problem = on_rows(problem, data.sample(samples[0]), member, chunks)
+    if validation and held_out and (split or samples[1] != held_out.sample_size):
+        validation = on_rows(validation, held_out.sample(samples[1]), member)
+    return replace(parts, problem=problem, validation=validation, split_seed=seed)
 
 
 def _require_same_variables(

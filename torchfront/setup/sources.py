@@ -7,15 +7,18 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
-from ..base.attempts import describe, runs
+from ..base.attempts import attempt_or, describe, runs
 from ..base.box import Box
+from ..base.capacity import width
 from ..base.ranks import Ranks
 from ..base.settings import Settings
 from ..base.warn import warn
+from ..evaluation.backend_choice import work_of
 from ..loading.batch import Batch
 from ..loading.columns import count_rows
 from ..loading.data import Data
@@ -28,6 +31,8 @@ from .order import Order, OrderedRows
 
 _DEFAULT_SHARE = 0.15
 _SMALLEST_BATCH, _LARGEST_BATCH = 32, 512
+# A batch outweighs the calls at this work, and the optimizer at this much for each weight.
+_BATCH_WORK, _WORK_PER_WEIGHT = 2**20, 2
 _ORDER_MATTERS = (
     "the objectives depend on the order of the rows, or on something that belongs to rows and is "
     "no column of data"
@@ -110,9 +115,7 @@ class Sources:
             return data
         size, order = self._batch_size, Order(function, point, box, rows)
         if self._chooses_size and not data.loader:
-            # Small batches help a model on new data. The size grows with the root of the rows.
-            size = 2 ** round(math.log2(4 * count_rows(self._data, "early_stopping") ** 0.5))
-            size = min(max(size, _SMALLEST_BATCH), _LARGEST_BATCH)
+            size = _batch_size(count_rows(self._data, "early_stopping"), function, point, rows)
         if order.matters(size):
             if self.share is not None:  # The split may have undone the order.
                 unsplit = self._trial_rows(Data(self._data, point.device))
@@ -156,6 +159,25 @@ class Sources:
 
     def _batched(self, data: Data) -> Data:
         return data.with_batch_size(self._batch_size, self._in_order) if self._batch_size else data
+
+
+def _batch_size(count: int, function: Function, point: Tensor, rows: OrderedRows) -> int:
+    """Small batches help a model on new data. The size grows with the root of the ``count``.
+
+    It ends where a step is mostly arithmetic on the rows, since a larger one then saves no time.
+    """
+
+    def work(size: int) -> int:
+        return work_of(function, point, rows.take(np.arange(size), 0))
+
+    size = min(max(2 ** round(math.log2(4 * count**0.5)), _SMALLEST_BATCH), _LARGEST_BATCH)
+    if size > _SMALLEST_BATCH and rows.size >= _SMALLEST_BATCH:
+        half = _SMALLEST_BATCH // 2
+        each = attempt_or(lambda: (work(2 * half) - work(half)) / half, float)
+        enough = max(_BATCH_WORK * width(point.device), _WORK_PER_WEIGHT * len(point))
+        while size > _SMALLEST_BATCH and each * size / 2 >= enough:
+            size //= 2
+    return size
 
 
 def _runs(function: Function, point: Tensor, batches: Iterable[Batch]) -> bool:

@@ -45,7 +45,7 @@ def choose_training(
         frozen = parameter_keys(module) - function.written
         require_shared(start.buffers, frozen, "a frozen parameter, which all members share")
     asked = settings.early_stopping or settings.optimizer is not None
-    if searching and (traits or asked or data.loader or data.batch_size):
+    if searching and (traits or asked or data.loader or data.all_rows.batch_size):
         return start, True
     if traits:
         warn(

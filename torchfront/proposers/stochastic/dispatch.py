@@ -28,6 +28,7 @@ class Dispatcher:
     ) -> None:
         self._trainer, self.account, self.origin, self._rng = trainer, account, origin, rng
         self.problem, self.costs = trainer.problem, trainer.costs
+        self.costs.follow_clock(self.problem)
         self.tunable = trainer.is_ours
         """Whether a run's hyperparameters have any effect."""
         self.parents = parents
@@ -104,7 +105,9 @@ class Dispatcher:
         with account.timing():
             parts = self.problem.ranks.share(work, count, self.origin.point.device)
             results = [one for part in parts for one in part]
+            costs.follow_clock(self.problem)
             for one in results:
+                account.pay(costs.opening, len(one.scored) if one.steps else 0)
                 account.pay(costs.training_step, one.steps)
                 account.pay(costs.score, len(one.scored) + one.trials)
                 account.pay(costs.sample_pass, one.jacobians)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Floats
-from ...optim.hyperparameters import FOR_HEADS, OWN_EXPONENT, USUAL, WHITENING, Hyperparameters
+from ...optim.hyperparameters import FOR_HEADS, USUAL, WHITENING, Hyperparameters
 from ...optim.scalarization import Scalarization
 from ...optim.weighting import Units, spreads
 from ...sets.dominance import nondominated
@@ -26,9 +26,9 @@ _RETREAT, _TRIES = 1 / 4, 9
 _MARGIN = 0.05
 # Whitening takes about this many training steps to catch up, and as many rows not to overfit.
 _FOR_WHITENING = 1000
-# The heads get this many times the steps of another run, as they are to converge.
-_HEAD_RUNS = 6
-# All runs take about this share of the budget at most. Usually this many are at the centre.
+# New heads are to converge, so they get this many steps, in up to this share of the budget.
+_HEAD_STEPS, _HEAD_SHARE = 120, 1 / 2
+# The other runs take about this share of the budget at most. Usually this many are at the centre.
 _BUDGET_SHARE, _CENTRAL_RUNS = 1 / 3, 3
 # An objective that has changed by less than this share of its value has stayed level.
 _UNMOVED = 0.02
@@ -76,7 +76,7 @@ class RangeTest:
         return self._steps() == _STEPS
 
     def run(self, ends: LexicographicState) -> Findings:
-        first = self._descend_each(self._with_exponent(USUAL.scaled(decay=self._may_overfit)))
+        first = self._descend_each(USUAL.scaled(decay=self._may_overfit))
         complete = self.is_affordable
         far = self._lengthen(first) if self._reference is None else None
         ends = self._fit_heads(ends)
@@ -90,7 +90,7 @@ class RangeTest:
         elements = np.vstack([self._start.constraints, best[np.isfinite(best).all(1)]])
         units = spreads(self.dispatcher.problem.constraints, elements)
         complete &= not self.dispatcher.problem.budget.exhausted
-        hyperparameters = self._with_exponent(hyperparameters)  # The pace is known by now.
+        hyperparameters = self._with_exponent(hyperparameters)
         normalization = self._normalization()
         merit = targets.centre(normalization.ideal, normalization.width)
         start = self._start.rows(merit.best_of(self._start.values))
@@ -101,9 +101,9 @@ class RangeTest:
 
     def _with_exponent(self, hyperparameters: Hyperparameters) -> Hyperparameters:
         """Whiten if there is room for that to pay, which no short run could show."""
-        rows = self.dispatcher.problem.data.epoch_size[1]
+        rows = self.dispatcher.problem.data.all_rows.epoch_size[1]
         pays = self._may_overfit and min(rows, self._account.affordable_steps()) >= _FOR_WHITENING
-        return hyperparameters._replace(exponent=WHITENING if pays else OWN_EXPONENT)
+        return hyperparameters._replace(exponent=WHITENING) if pays else hyperparameters
 
     def _descend_each(self, hyperparameters: Hyperparameters) -> Hyperparameters:
         """Descend each objective alone, at falling rates until one falls or stays level."""
@@ -155,10 +155,12 @@ class RangeTest:
             assert ends.unused is not None
             merit = targets.all_but(j, normalization.ideal, normalization.width)
             end = self._start.rows(self._start.values[:, j].argmin(keepdims=True))
-            steps = _HEAD_RUNS * self._steps() // due.sum()
-            self._start = self._start.merge(
-                self._train(merit, FOR_HEADS, steps, end, ends.unused[j])
-            )
+            # A head's steps are quicker than others by an unknown factor, so the clock ends them.
+            share = _HEAD_SHARE / due.sum()
+            steps = int(min(share * self._account.steps_in_evaluations(), _HEAD_STEPS / due.sum()))
+            with self.dispatcher.problem.budget.limited(share):
+                found = self._train(merit, FOR_HEADS, steps, end, ends.unused[j])
+            self._start = self._start.merge(found)
         return ends
 
     def _fit_rate(self, hyperparameters: Hyperparameters) -> tuple[Hyperparameters, Population]:
@@ -174,10 +176,12 @@ class RangeTest:
         for _ in range(self._tries if steps else 0):
             if end := self._train(merit, hyperparameters, steps, self._start).last():
                 (phi,) = merit(end.values)[0]
-                if phi < least - margin:
+                if better := phi < least - margin:
                     best, least = (hyperparameters, end), phi
-                elif least < level or not self._within_share(0):
-                    break  # Until a run ends below its start, two diverged ones may look alike.
+                # Until a run ends level with its start, two diverged ones may look alike.
+                safe, late = least < level, not self._within_share(0)
+                if (safe and late) or (not better and (safe or late)):
+                    break
             hyperparameters = hyperparameters.scaled(rate=_RETREAT)
         self._table.enter("centre", merit, np.vstack([start.values, best[1].values]), None)
         return best
