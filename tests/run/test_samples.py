@@ -64,6 +64,16 @@ def test_ten_times_the_rows_do_not_add_to_the_set_up(form, early):
     assert rows_scored(40_000) == rows_scored(4000)
 
 
+def test_a_costly_model_is_set_up_on_fewer_rows():
+    def rows_seen(width):
+        net = nn.Sequential(nn.Linear(3, width), nn.Tanh(), nn.Linear(width, 1))
+        given = {"data": regression(2000), "validation": regression(8, 1), "metrics": ["worst"]}
+        optimizer = FPD_NMT(Objectives(net, Counted()), early_stopping=True, **given)
+        return optimizer.state_dict()["samples"][0]
+
+    assert (rows_seen(10), rows_seen(70_000)) == (256, 32)
+
+
 def test_the_set_up_reads_only_a_sample_of_a_data_set():
     class Watched(TensorDataset):
         read = set()  # noqa: RUF012

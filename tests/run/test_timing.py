@@ -83,6 +83,19 @@ def test_a_slow_first_batch_does_not_end_the_run_untrained(cause, clock):
     assert front.values.sum(1).min() < 0.8 * start.sum() and spent <= 8 + 1.5
 
 
+def test_a_loader_that_is_slow_at_each_epoch_leaves_time_for_the_ends(clock):
+    class Starting(DataLoader):
+        def __iter__(self):
+            clock.now += 1.5
+            return super().__iter__()
+
+    loader = Starting(TensorDataset(*regression(2000)), 50, shuffle=True)
+    given = {"validation": regression(50, 1), "early_stopping": True, "evaluator": "loop"}
+    front, _, _ = timed(clock, FPD_NMT(slow(clock, row=1e-5), data=loader, **given), 12)
+    centre = front.values[front.values.sum(1).argmin()]
+    assert (front.values.amin(0) < 0.8 * centre).all()
+
+
 def test_all_subsets_are_not_all_solved_past_the_deadline(clock, monkeypatch):
     def solve(rows, *arguments):
         clock.now += 1e-3 * len(rows)

@@ -15,7 +15,7 @@ from .dual import GAP, Room, clip
 
 _ALL_UP_TO = 5
 # There may be 2^m subsets. So many are explored between two looks at the clock.
-_MOST_AT_ONCE = 1024
+_MOST_AT_ONCE = 256
 
 Subsets = tuple[tuple[tuple[int, ...], ...], ...]
 """In groups of one size."""

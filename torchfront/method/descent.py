@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..base.arrays import Floats, Indices, Mask
 from ..base.settings import Settings
-from ..directions.subsets import in_batches, subsets
+from ..directions.subsets import Subsets, in_batches, subsets
 from ..evaluation.problem import CountedProblem
 from ..sets.dominance import crowding
 from ..sets.population import Population
@@ -142,21 +142,29 @@ class Descent:
         groups = subsets(population.values.shape[1], settings.all_subsets)
         per_member = sum(map(len, groups)) * len(self._box.lower)
         size = max(1, _EXPLORATION_ELEMENTS // per_member)
-        smallest = _SMALLEST_AIMED_STEP * settings.alpha0 if self._lbfgs else None
-        for start, some in product(range(0, len(members), size), in_batches(groups)):
-            if self._budget.out_of_time:
-                return
-            part = members[start : start + size]
-            if self._lbfgs:
-                parents, directions = self._lbfgs.partial(part, some, candidates.values, reach)
-            else:
-                parents, directions = self._steepest.partial(part, some, population, self._sigma)
-            for rows in self._batches(len(parents)):
-                if len(candidates.among(part)):
-                    test = novel(candidates.values, reach)
-                    done, found, _ = self._search(parents[rows], directions[rows], test, smallest)
-                    population.inherit(parents[rows[done]], found)
-                    candidates.insert(found)
+        batches = in_batches(groups)
+        # Capping the finds of very many subsets takes about as long as finding them.
+        with self._budget.limited(1 if len(batches) == 1 else 1 / 2):
+            for start, some in product(range(0, len(members), size), batches):
+                if self._budget.out_of_time:
+                    return
+                self._explore(members[start : start + size], some, candidates, reach)
+
+    def _explore(
+        self, members: Indices, groups: Subsets, candidates: Candidates, reach: Floats
+    ) -> None:
+        population, smallest = self._population, None
+        if self._lbfgs:
+            smallest = _SMALLEST_AIMED_STEP * self._settings.alpha0
+            parents, directions = self._lbfgs.partial(members, groups, candidates.values, reach)
+        else:
+            parents, directions = self._steepest.partial(members, groups, population, self._sigma)
+        for rows in self._batches(len(parents)):
+            if len(candidates.among(members)):
+                test = novel(candidates.values, reach)
+                done, found, _ = self._search(parents[rows], directions[rows], test, smallest)
+                population.inherit(parents[rows[done]], found)
+                candidates.insert(found)
 
     def _moving(self, members: Indices) -> Mask:
         """Mark the members that are refined. The least stationary always is (Assumption 1)."""

@@ -115,6 +115,8 @@ class Costs:
         estimate = self._estimated_score
         self.score = estimate._replace(work=max(estimate.work, score))
         self.opening = Cost(opening, 0.0)
+        if problem.data.loader:  # It makes us wait again at each epoch.
+            self.training_step = self.training_step._replace(work=1 + opening / self.epoch_steps)
 
     def scores(self, steps: float) -> int:
         """Return how often a run of this length is scored."""
@@ -122,9 +124,9 @@ class Costs:
 
     def of_run(self, steps: float) -> float:
         """Return the work of a run, with its scores."""
-        return steps + self.scores(steps) * self.pause
+        return steps * self.training_step.work + self.scores(steps) * self.pause
 
     def steps_within(self, work: float) -> float:
         """Return the length of a run that takes about this ``work``, and at least one step."""
         steps = work - self.scores(work - self.scores(work) * self.pause) * self.pause
-        return max(steps, work / 2, 1)
+        return max(max(steps, work / 2) / self.training_step.work, 1)

@@ -36,7 +36,9 @@ class Account:
     def affordable_steps(self, runs: float = 1, scores: int = 0) -> float:
         """Return those that both the evaluations and the time allow."""
         in_time = self.work_in_time / runs - scores * self._costs.pause
-        return min(self.steps_in_evaluations(runs, scores), in_time)
+        return min(
+            self.steps_in_evaluations(runs, scores), in_time / self._costs.training_step.work
+        )
 
     def pay(self, cost: Cost, count: float) -> None:
         self.work += count * cost.work

@@ -113,6 +113,9 @@ class RangeTest:
                 self._descend(j, hyperparameters, self._steps(), self._start)
                 for j in range(len(level))
             ]
+            if self._steps() == 0 and not all(ends):
+                # Half a table would give the objectives that had no run far too short a range.
+                self._table = PayoffTable(self._start.values)
             harmless = any((end.values[:, j] < level[j]).any() for j, end in enumerate(ends))
             if harmless or self._steps() == 0 or not self._within_share(0):
                 break
