@@ -55,13 +55,18 @@ def on_recommender(rows: int, seconds: float) -> list[float]:
     return [own / 1e9, max(sizes), peak_gigabytes()]
 
 
+def wide_trade_off(width: int, rows: int) -> tuple[Objectives, tuple[torch.Tensor]]:
+    """Return a square layer whose one output should match two columns, and its data."""
+    torch.manual_seed(0)
+    x = torch.randn(rows, width)
+    net = nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, 1))
+    return Objectives(net, lambda net, x: (net(x) - x[:, :2]).square().mean(0)), (x,)
+
+
 def on_full_front(hidden: int, steps: int) -> list[float]:
     """Return the weights, the largest front and the peak, where a wide trade-off fills the cap."""
-    torch.manual_seed(0)
-    x, sizes = torch.randn(2000, hidden), []
-    net = nn.Sequential(nn.Linear(hidden, hidden), nn.ReLU(), nn.Linear(hidden, 1))
-    objectives = Objectives(net, lambda net, x: (net(x) - x[:, :2]).square().mean(0))
-    optimizer = FPD_NMT(objectives, data=(x,), early_stopping=True)
+    (net, data), sizes = wide_trade_off(hidden, rows=2000), []
+    optimizer = FPD_NMT(net, data=data, early_stopping=True)
     optimizer.run(steps, callback=lambda report: sizes.append(report.size), progress=False)
     return [sum(p.numel() for p in net.parameters()), max(sizes), peak_gigabytes()]
 

@@ -44,6 +44,24 @@ def test_the_default_cap_gives_way_to_the_memory(monkeypatch):
     assert 6 <= len(optimizer.run(8)) == cap < 100
 
 
+def test_a_descent_in_very_many_variables_keeps_fewer_vectors(monkeypatch):
+    def held():
+        optimizer = FPD(slanted, x0=torch.ones(5000), max_points=4)
+        optimizer.step()
+        state = optimizer.state_dict()
+        return state["search"]["local search"]["curvature"][0].shape[1], state["evaluations"]
+
+    def slanted(x):
+        slopes = torch.linspace(1, 30, len(x))
+        return (slopes * x).square().mean(), (slopes * (x - 2)).square().mean()
+
+    pairs, evaluations = held()
+    monkeypatch.setattr("torchfront.directions.curvature._MOST_ELEMENTS", 20_000)
+    monkeypatch.setattr(capacity, "_SET_ELEMENTS", 20_000)
+    monkeypatch.setattr(capacity, "_SMALLEST_SET", 2)
+    assert held()[0] == 4 < pairs and held()[1] < evaluations
+
+
 def test_a_model_that_cannot_fit_is_refused_before_it_is_copied(monkeypatch):
     monkeypatch.setattr(capacity, "container_limit", lambda: 1e6)
     monkeypatch.setattr("torchfront.setup.assembly.read_start", pytest.fail)

@@ -15,6 +15,7 @@ _FIRST_STEP = 0.1
 _SQUARES_RATE = 0.05
 # This share of their roots' mean is added to each, so that a variable at rest takes no leap.
 _DAMPING = 0.1
+_MOST_ELEMENTS, _FEWEST_PAIRS = 2**24, 3
 
 
 class Curvature(NamedTuple):
@@ -43,7 +44,9 @@ class Curvature(NamedTuple):
 
     @classmethod
     def empty(cls, like: Tensor, pairs: int) -> "Curvature":
+        """An estimate of very many variables has fewer ``pairs``, since a run holds dozens."""
         count, n = like.shape
+        pairs = min(pairs, max(_MOST_ELEMENTS // n, _FEWEST_PAIRS))
         shapes = [(pairs, n), (pairs, n), (pairs, pairs), (1, pairs), (1, n), (1, n)]
         return cls(*(like.new_zeros(count, *shape) for shape in shapes))
 

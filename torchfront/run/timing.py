@@ -19,7 +19,8 @@ _PASSES_PER_MEMBER = 10
 # a run's time.
 _AUDIT_PASSES, _AUDIT_SHARE = 4, 0.2
 # The same for measuring the results: on all rows, on the validation rows, and their metrics.
-_RESULTS_SHARE = 0.1
+# One member is measured in any case, so it may have more.
+_RESULTS_SHARE, _ONE_MEMBER_SHARE = 0.1, 0.3
 # A young front is likely to grow to this size within a step.
 _LIKELY_MEMBERS = 10
 # Results that take no longer than this are measured even if the time is up.
@@ -54,7 +55,8 @@ def seconds_to_finish(parts: Parts, state: State, total: float, drawing: float) 
     if parts.validation and not early:
         each += parts.validation.pace.seconds
     results = each * max(len(state.result_values), _LIKELY_MEMBERS)
-    return min(audit, _AUDIT_SHARE * total) + min(results, _RESULTS_SHARE * total)
+    one_member = min(each * (1 + parts.all_rows(early).extra_passes), _ONE_MEMBER_SHARE * total)
+    return min(audit, _AUDIT_SHARE * total) + max(min(results, _RESULTS_SHARE * total), one_member)
 
 
 def measurable(front: Population, parts: Parts, held_out: bool) -> Population:

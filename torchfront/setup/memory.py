@@ -14,8 +14,8 @@ _DEFAULT_CAP, _FEWEST = 100, 3
 # Copies of the weights at a run's peak, as ``benchmarks.footprint`` measures them. A stochastic run
 # has the first number for each member, and the second for its optimizers, parents and subspace.
 _STOCHASTIC = 3, 120
-# An exact run has, beside fronts and Jacobians, this many for its L-BFGS estimates.
-_EXACT = 0
+# An exact run has, beside fronts and Jacobians, this many for its search's trials and L-BFGS pairs.
+_EXACT = 200
 # The rest is for Python, torch, the data and the activations.
 _USABLE = 0.85
 
@@ -37,7 +37,8 @@ def affordable_cap(like: Tensor, m: int, settings: Settings, stochastic: bool) -
         raise ValueError(
             f"max_points must be at least {m}, to keep each objective's best member, got {cap}"
         )
-    each, fixed = _STOCHASTIC if stochastic else (settings.memory + 3 + m, _EXACT)
+    exact = settings.memory + 3 + m, _EXACT * bool(settings.kinds)
+    each, fixed = _STOCHASTIC if stochastic else exact
     smallest, n = _smallest_cap(settings, m), len(like)
     _require((smallest * each + fixed) * n, like, smallest, n)
     copies = _USABLE * device_memory(like.device) / (n * like.element_size())
