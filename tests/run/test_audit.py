@@ -185,6 +185,22 @@ def test_what_only_starts_as_a_mean_is_measured_on_all_rows(name, few_rows, kind
     assert torch.equal(resumed.front.values, front.values)
 
 
+def test_a_checkpoint_from_before_a_shortcut_was_refuted_opens_with_true_values(monkeypatch):
+    monkeypatch.setattr(regrouping, "TRIAL_WORK", 500)
+    x = torch.randn(128, 3)
+    data = x, 4 + x[:, :1] + torch.randn(128, 1)
+    source = DataLoader(TensorDataset(*data), 16, shuffle=True)
+    objectives = Objectives(
+        nn.Linear(3, 1), lambda m, x, y: (BENT["abs"](m(x), y), m(x).square().mean())
+    )
+    with monkeypatch.context() as blind:
+        blind.setattr("torchfront.run.audit.doubted_at", lambda *_: None)
+        (optimizer := FPD_NMT(objectives, data=source, max_points=20)).run(2)
+    resumed = FPD_NMT(objectives, data=source, max_points=20)
+    resumed.load_state_dict(optimizer.state_dict())
+    assert_true(resumed.front, objectives, data)
+
+
 def test_a_vmap_that_is_wrong_only_far_from_the_start_leaves_no_wrong_value():
     def objectives(x):
         hidden = (0.5 - x).relu().sum() * torch.is_grad_enabled()  # vmap scores without a graph.

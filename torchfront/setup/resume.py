@@ -66,9 +66,9 @@ def resume(
     try:
         function.adopt(layout)
         parts = _on_saved_rows(parts, sources, state, samples)
-        parts = with_proven_shortcuts(parts, state, whole_passes=True)
+        unproven, parts = parts, with_proven_shortcuts(parts, state, whole_passes=True)
         otherwise = _measured_otherwise(version, parts, sources)
-        state = _with_true_values(state, parts, settings, label, otherwise)
+        state = _with_true_values(state, parts, unproven, settings, label, otherwise)
         users.load(proposers, label)
     except BaseException:
         function.adopt(current)
@@ -136,12 +136,20 @@ def _restarted(state: State, front: Population) -> State:
 
 
 def _with_true_values(
-    state: State, parts: Parts, settings: Settings, label: str, measured_otherwise: bool
+    state: State,
+    parts: Parts,
+    unproven: Parts,
+    settings: Settings,
+    label: str,
+    measured_otherwise: bool,
 ) -> State:
-    """Check the stored values, and measure the members again where that is what they need."""
+    """Check the stored values, and measure the members again where that is what they need.
+
+    They may be those of the ``unproven`` parts, whose shortcut the saved run had yet to refute.
+    """
     front, best = state.population.rows(state.history.front), state.validation
     change, validator = _change(front, parts.problem, state, parts), parts.validation
-    if change and not measured_otherwise:
+    if change and not measured_otherwise and _change(front, unproven.problem, state, parts):
         raise ValueError(
             f"{label} belongs to other objectives or other data: {change}; to start from its "
             "members, pass them as init= or x0="
@@ -158,9 +166,22 @@ def _with_true_values(
             replace(state, early_stopping=False), validator, settings.max_points
         )
     state = replace(state, early_stopping=settings.early_stopping)
-    if change or held_out_change or switched:
+    if change or held_out_change or switched or (parts is not unproven and _stale(state, parts)):
         state = rescored(state, parts, settings.max_points)
     return state.afresh() if switched or (held_out_change and state.early_stopping) else state
+
+
+def _stale(state: State, parts: Parts) -> bool:
+    """Whether any member's values differ now. A failed shortcut may be wrong for only a few."""
+    sides = (state.population.rows(state.history.front), state.validation)
+    pairs = zip(sides, (parts.problem, parts.validation), strict=True)
+    return parts.problem.ranks.any(
+        any(
+            differing(members, problem.measure(members.members), state.normalization).any()
+            for members, problem in pairs
+            if members and problem
+        )
+    )
 
 
 def _measured_otherwise(version: int, parts: Parts, sources: Sources) -> bool:
