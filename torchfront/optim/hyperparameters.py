@@ -14,10 +14,9 @@ _WARM_UP = 5
 _RECENCY = 5
 # Limits on tuning. Higher values would overwrite the weights within a few steps.
 _HIGHEST_RATE, _MOST_DECAY = 0.4, 0.25
-# Shampoo's exponents. The second whitens a gradient as SOAP does. That starts slowly, but learns
-# what the gradients only hint at, and so also overfits sooner. The first is halfway from there to
-# the original 1/4, which learns less in a few hundred steps.
-USUAL_EXPONENT, WHITENING = 3 / 8, 1 / 2
+# Shampoo's own exponent, and the one that whitens a gradient as SOAP does. That starts slowly,
+# but learns what the gradients only hint at, and so also overfits sooner.
+OWN_EXPONENT, WHITENING = 1 / 4, 1 / 2
 # A row decays towards the origin, and so keeps what it knew, until training has moved it by this
 # share of its length. It then holds little of the origin, and decays towards 0.
 _REWRITTEN = 0.7
@@ -28,7 +27,7 @@ class Hyperparameters(NamedTuple):
     """The root mean square of a row's longest steps, as a share of its scale."""
     weight_decay: float
     """The share by which one step pulls the matrices back; see ``_REWRITTEN``."""
-    exponent: float = USUAL_EXPONENT
+    exponent: float = OWN_EXPONENT
     """Of Shampoo's inverse roots."""
 
     def scaled(self, rate: float = 1.0, decay: float = 1.0) -> "Hyperparameters":
@@ -41,11 +40,8 @@ class Hyperparameters(NamedTuple):
 USUAL = Hyperparameters(learning_rate=0.06, weight_decay=0.002)
 """They suit a fresh network. A range test may lower the rate, and the central run tunes both."""
 
-FOR_HEADS = Hyperparameters(_HIGHEST_RATE, weight_decay=0.0, exponent=1 / 4)
-"""A head on fixed features has a long way to go, on a loss that is convex or nearly so.
-
-Its few rows give factors of low rank, which a larger exponent would trust too much.
-"""
+FOR_HEADS = Hyperparameters(_HIGHEST_RATE, weight_decay=0.0)
+"""A head on fixed features has a long way to go, on a loss that is convex or nearly so."""
 
 
 class BatchedHyperparameters(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 from ...base.arrays import Floats
 from ...base.kinds import Kind
 from ...loading.batch import Place
-from ...optim.hyperparameters import USUAL, USUAL_EXPONENT, WHITENING, Hyperparameters
+from ...optim.hyperparameters import OWN_EXPONENT, USUAL, WHITENING, Hyperparameters
 from ...optim.minibatch import FRESH, OptimizerState
 from ...optim.scalarization import Scalarization
 from ...optim.trainer import Trained, TrainingRun
@@ -79,7 +79,7 @@ class CentralState(NamedTuple):
         if present.learning_rate <= _BACK_OFF * USUAL.learning_rate:
             changes[-1] = (1 / _BACK_OFF, 1)
         whitens = present.exponent == WHITENING
-        other = present._replace(exponent=USUAL_EXPONENT if whitens else WHITENING)
+        other = present._replace(exponent=OWN_EXPONENT if whitens else WHITENING)
         trials = [other, *(present.scaled(*change) for change in changes)]
         trials = [trial for trial in trials if trial != present]
         turns = range(self.perturbation, self.perturbation + count)
@@ -173,7 +173,7 @@ class CentralRun(Proposer):
         """Go back if the ``run`` has got worse on the validation rows."""
         merit, parents, retry = run.scalarization, self._dispatcher.parents, self.state.retry
         before, *phi = merit(np.vstack([run.start.values, scored.finite().values]))[0]
-        lower = state.hyperparameters.scaled(rate=_BACK_OFF)._replace(exponent=USUAL_EXPONENT)
+        lower = state.hyperparameters.scaled(rate=_BACK_OFF)._replace(exponent=OWN_EXPONENT)
         if retry and np.argmin(phi) + 1 < len(phi) / 2 and lower.learning_rate > _LOWEST_RETRY:
             if phi[-1] - min(phi) <= _OVERFITTED * (merit(retry.values)[0][0] - min(phi)):
                 return state
