@@ -89,8 +89,11 @@ class AllRows:
     @property
     def seconds(self) -> float:
         """What one more member would take, with its metrics."""
-        data, metrics = self._sampled.data, self._sampled_meter.pace.seconds
-        return (metrics + bool(data.sample_size) * self._sampled.pace.seconds) / data.share
+        problem, data = self._sampled, self._sampled.data
+        # A call on tensors handles the weights once, however many rows it has.
+        by_rows = 1 if data.loader else 1 - len(self._start) / problem.choice.work
+        scoring = problem.pace.seconds * (1 - by_rows + by_rows / data.share)
+        return self._sampled_meter.pace.seconds / data.share + bool(data.sample_size) * scoring
 
     @property
     def extra_passes(self) -> int:

@@ -186,7 +186,9 @@ class RangeTest:
                     best, least = (hyperparameters, end), phi
                 # Until a run ends level with its start, two diverged ones may look alike.
                 safe, late = least < level, not self._within_share(0)
-                if (safe and late) or (not better and (safe or late)):
+                # A run that was cut short and changed hardly anything shows only noise.
+                mute = steps < _STEPS and np.allclose(end.values, start.values, _UNMOVED, 0)
+                if mute or (safe and late) or (not better and (safe or late)):
                     break
             hyperparameters = hyperparameters.scaled(rate=_RETREAT)
         self._table.enter("centre", merit, np.vstack([start.values, best[1].values]), None)
