@@ -77,7 +77,7 @@ class RangeTest:
         return self._steps() == _STEPS
 
     def run(self, ends: LexicographicState) -> Findings:
-        first = self._descend_each(USUAL.scaled(decay=self._may_overfit))
+        first = self._descend_each(self._with_exponent(USUAL.scaled(decay=self._may_overfit)))
         complete = self.is_affordable
         far = self._lengthen(first) if self._reference is None else None
         ends = self._fit_heads(ends)
@@ -91,8 +91,7 @@ class RangeTest:
         elements = np.vstack([self._start.constraints, best[np.isfinite(best).all(1)]])
         units = spreads(self.dispatcher.problem.constraints, elements)
         complete &= not self.dispatcher.problem.budget.exhausted
-        # Only now, since runs this short would hardly move with whitening, and show no ranges.
-        hyperparameters = self._with_exponent(hyperparameters)
+        hyperparameters = self._with_exponent(hyperparameters)  # The pace is known by now.
         normalization = self._normalization()
         merit = targets.centre(normalization.ideal, normalization.width)
         start = self._start.rows(merit.best_of(self._start.values))
