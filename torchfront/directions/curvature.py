@@ -15,6 +15,7 @@ _FIRST_STEP = 0.1
 _SQUARES_RATE = 0.05
 # This share of their roots' mean is added to each, so that a variable at rest takes no leap.
 _DAMPING = 0.1
+# The L-BFGS history is cut to this many pairs times variables, but not below this many pairs.
 _MOST_ELEMENTS, _FEWEST_PAIRS = 2**24, 3
 
 

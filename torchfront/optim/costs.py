@@ -115,7 +115,7 @@ class Costs:
         estimate = self._estimated_score
         self.score = estimate._replace(work=max(estimate.work, score))
         self.opening = Cost(opening, 0.0)
-        if problem.data.loader:  # It makes us wait again at each epoch.
+        if problem.data.loader:  # The wait for a first batch recurs at each epoch.
             self.training_step = self.training_step._replace(work=1 + opening / self.epoch_steps)
 
     def scores(self, steps: float) -> int:

@@ -17,8 +17,6 @@ _TOPIC = "gradient"
 
 
 class TrainingStep(NamedTuple):
-    """A training step."""
-
     place: Place
     """In the data, after its batch."""
     sums: list[Tensor]

@@ -185,10 +185,10 @@ class RangeTest:
                 if better := phi < least - margin:
                     best, least = (hyperparameters, end), phi
                 # Until a run ends level with its start, two diverged ones may look alike.
-                safe, late = least < level, not self._within_share(0)
+                stable, overspent = least < level, not self._within_share(0)
                 # A run that was cut short and changed hardly anything shows only noise.
-                mute = steps < _STEPS and np.allclose(end.values, start.values, _UNMOVED, 0)
-                if mute or (safe and late) or (not better and (safe or late)):
+                noise = steps < _STEPS and np.allclose(end.values, start.values, _UNMOVED, 0)
+                if noise or (stable and overspent) or (not better and (stable or overspent)):
                     break
             hyperparameters = hyperparameters.scaled(rate=_RETREAT)
         self._table.enter("centre", merit, np.vstack([start.values, best[1].values]), None)
