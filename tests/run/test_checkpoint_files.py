@@ -26,6 +26,16 @@ def test_another_runs_checkpoint_is_kept_beside_the_new_one(tmp_path):
     assert steps_in(tmp_path) == {"state.pt": 0, "state.pt.old1": 3, "state.pt.old2": 2}
 
 
+def test_two_runs_that_resume_from_one_file_do_not_lose_each_others_work(tmp_path):
+    build().run(1, checkpoint=(path := tmp_path / "state.pt"))
+    for optimizer in (first := build(), second := build()):
+        optimizer.load(path)
+    first.run(3, checkpoint=path)
+    with pytest.warns(UserWarning, match=r"kept as .*state\.pt\.old1"):
+        second.run(1, checkpoint=path)
+    assert steps_in(tmp_path) == {"state.pt": 2, "state.pt.old1": 4}
+
+
 def test_a_file_without_work_or_of_the_same_run_is_replaced(tmp_path):
     (path := tmp_path / "state.pt").touch()
     build().save(path)

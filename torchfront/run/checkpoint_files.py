@@ -17,11 +17,13 @@ class CheckpointFiles:
     """Writes one optimizer's checkpoints, and knows which files and states are its own."""
 
     def __init__(self) -> None:
-        self._paths: set[Path] = set()
+        self._stamps: dict[Path, tuple[int, ...] | None] = {}
         self._states: set[tuple[Any, ...]] = set()
 
     def claim_path(self, path: PathLike) -> None:
-        self._paths.add(Path(path).resolve())
+        """The file is this run's until another replaces it, as one resumed from it may."""
+        target = Path(path).resolve()
+        self._stamps[target] = _stamp(target)
 
     def claim_state(self, content: Mapping[str, Any]) -> None:
         """A state dict may go to a file, or come from one, by the user's own code."""
@@ -29,13 +31,14 @@ class CheckpointFiles:
 
     def write(self, content: Mapping[str, Any], path: PathLike) -> None:
         target = Path(path).resolve()
-        if target not in self._paths and self._would_be_lost(target):
+        if self._stamps.get(target) != _stamp(target) and self._would_be_lost(target):
             warn(
                 f"{os.fspath(path)} is not from this run, so it is kept as {_kept(target)}; to go "
                 "on from a checkpoint, call load() first"
             )
-        self.claim_path(target)
+        self.claim_path(target)  # If the write fails, the old file is not kept once more.
         write(content, path)
+        self.claim_path(target)
 
     def _would_be_lost(self, path: Path) -> bool:
         if not path.is_file() or not path.stat().st_size:
@@ -44,6 +47,14 @@ class CheckpointFiles:
             content = read(path)
             return bool(content["step"]) and _identity(content) not in self._states
         return True
+
+
+def _stamp(path: Path) -> tuple[int, ...] | None:
+    """Tell one version of a file from the next, without reading it."""
+    with suppress(OSError):
+        status = path.stat()
+        return status.st_ino, status.st_mtime_ns, status.st_size
+    return None
 
 
 def _identity(content: Mapping[str, Any]) -> tuple[Any, ...]:
