@@ -1,6 +1,5 @@
 """Metrics: outputs that are measured for finished members, on all rows, and never steer."""
 
-import hashlib
 import numbers
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import Floats, Mask, as_numpy
+from ..base.arrays import Floats, Mask
 from ..base.attempts import attempt, describe, runs
 from ..base.pace import Pace
 from ..base.precision import HALF
@@ -25,12 +24,13 @@ from ..sets.population import Population
 from .backend_choice import work_of
 from .probe import Reading, differ
 from .regrouping import MANY_SHUFFLED, Room, are_means, survives_shuffle
+from .remembered import Remembered
 
 
 class Meter:
     def __init__(self, function: Function, data: Data) -> None:
         self._function, self._data = function, data
-        self._known: dict[bytes, Floats] = {}
+        self._remembered = Remembered()
         self._whole: list[Batch] | None = None
         self._warned: set[str] = set()
         self.pace = Pace()
@@ -40,20 +40,11 @@ class Meter:
         """Return each metric ``[N]``. Those of the last call's members are remembered."""
         if not (names := self._function.outputs.metrics):
             return {}
-        keys = list(map(_key, population.members, population.values))
-        new = {
-            key: x
-            for key, x in zip(keys, population.members, strict=True)
-            if key not in self._known
-        }
-        known = self._known | dict(zip(new, self.measure(list(new.values())), strict=True))
-        self._known = {key: known[key] for key in keys}
-        return dict(zip(names, np.array([known[key] for key in keys]).T, strict=True))
+        return dict(zip(names, self._remembered(population, self.measure).T, strict=True))
 
     def seconds_for(self, population: Population) -> float:
         """Return about how long a call on it would take."""
-        keys = set(map(_key, population.members, population.values))
-        return len(keys - self._known.keys()) * self.pace.seconds
+        return len(self._remembered.new_in(population)) * self.pace.seconds
 
     @torch.inference_mode(False)
     def measure(self, members: Sequence[Member], strict: bool = False) -> Floats:
@@ -164,10 +155,6 @@ class Meter:
         if names := [name for name, flag in pairs if flag and name not in self._warned]:
             self._warned.update(names)
             warn(f"the metrics {names} {message}")
-
-
-def _key(member: Member, values: Floats) -> bytes:
-    return hashlib.sha1(as_numpy(member.point.contiguous()).data).digest() + values.tobytes()
 
 
 def _kept(part: Any) -> Any:

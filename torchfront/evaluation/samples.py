@@ -21,6 +21,7 @@ from ..sets.population import Population
 from .backend_choice import choose_backend, work_of
 from .meter import Meter
 from .problem import CountedProblem
+from .remembered import Remembered
 from .scoring import defines_all, doubted_at, resettled, settle, settle_scoring
 
 # The rows of set-up's sample. It is not worth drawing if they are more than this share of all.
@@ -84,7 +85,7 @@ class AllRows:
         """The ``meter`` is that on the problem's own rows."""
         self._sampled, self._sampled_meter, self._start = problem, meter, start
         self._problem: CountedProblem | None = None
-        self._known: dict[tuple[int, bytes], tuple[Member, Floats]] = {}
+        self._remembered = Remembered()
 
     @property
     def seconds(self) -> float:
@@ -111,15 +112,7 @@ class AllRows:
         """Return those that are still nondominated. The last call's members are remembered."""
         if not self._sampled.data.sample_size:
             return members
-        # A member is kept beside its outputs, so that no other can take its identity.
-        keys = [(id(x), y.tobytes()) for x, y in zip(members.members, members.values, strict=True)]
-        new = {
-            key: x for key, x in zip(keys, members.members, strict=True) if key not in self._known
-        }
-        found = zip(new.values(), self._measure(list(new.values())) if new else (), strict=True)
-        known = self._known | dict(zip(new, found, strict=True))
-        self._known = {key: known[key] for key in keys}
-        scored = self._sampled.tabulate(members.members, np.array([known[key][1] for key in keys]))
+        scored = self._sampled.tabulate(members.members, self._remembered(members, self._measure))
         require_finite(scored, self._sampled)
         return replace(scored, violation=members.violation).front()
 
