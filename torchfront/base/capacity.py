@@ -18,9 +18,9 @@ def width(device: torch.device) -> int:
     return 1 if device.type == "cpu" else _ACCELERATOR_WIDTH
 
 
-def set_size(n: int, usual: int) -> int:
-    """Return the ``usual`` size of a set of members, or less if each has very many weights."""
-    return min(usual, max(_SET_ELEMENTS // n, _SMALLEST_SET))
+def most_kept(n: int) -> int:
+    """Return how many points of ``n`` variables the search may keep in one set."""
+    return max(_SET_ELEMENTS // n, _SMALLEST_SET)
 
 
 def device_memory(device: torch.device) -> float:

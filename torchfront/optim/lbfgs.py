@@ -4,7 +4,6 @@ A round costs each subproblem one value and one backward pass. There is no inner
 whose trial fails tries a shorter step in the next round, while the others move on.
 """
 
-import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import Floats, Indices, Mask, from_host, to_host
-from ..base.capacity import set_size
+from ..base.capacity import most_kept
 from ..base.precision import precise
 from ..directions.curvature import Curvature, first_diagonal
 from ..directions.dual import dual_value
@@ -86,7 +85,7 @@ def descend(
     batch = problem.full_batch(starts)
     with gradients.open(), np.errstate(all="ignore"):
         iterates = _Iterates(problem, gradients, batch, starts, merit, curvature)
-        for _ in range(set_size(starts.shape[1], sys.maxsize)):  # Each round's trials are kept.
+        for _ in range(most_kept(starts.shape[1])):  # Each round's trials are kept.
             if problem.budget.late() or not iterates.advance(allowance - redrawn, tolerance):
                 break
         run = iterates.result()

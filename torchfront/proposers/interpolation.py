@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..base.box import Box
-from ..base.capacity import set_size
+from ..base.capacity import most_kept
 from ..base.kinds import Kind
 from ..sets.member import Member
 from ..sets.population import Population
@@ -43,7 +43,7 @@ class Interpolation(Proposer):
     def __call__(self, context: Context) -> Iterator[Population]:
         front = context.front
         parents = context.inside(self._trained() if self._trained else front)
-        most = min(_PER_PARENT * len(parents), set_size(len(self._box.lower), _MOST))
+        most = min(_PER_PARENT * len(parents), most_kept(len(self._box.lower)), _MOST)
         count = round(min(context.allotment.work / self._cost, most))
         if count < 1 or len(parents) < 2:
             return

@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from ..base.capacity import set_size
+from ..base.capacity import most_kept
 from ..evaluation.problem import CountedProblem
 from ..method.history import History
 from ..proposers.stochastic.search import StochasticSearch
@@ -45,7 +45,7 @@ def with_training_front(
     # Only the validation rows say what is feasible.
     scored.held_out, scored.violation = trained.values[:count], trained.violation[:count]
     front = state.population.rows(state.history.front).merge(scored)
-    size = max_points and set_size(len(problem.box.lower), max_points)
+    size = max_points and min(most_kept(len(problem.box.lower)), max_points)
     front = front.capped(size, search.normalization.cap_reference)
     return replace(state, population=front, history=History.start(front), credit=credit - count)
 

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ...base.arrays import Floats
-from ...base.capacity import set_size
+from ...base.capacity import most_kept
 from ...base.kinds import Kind
 from ...optim.hyperparameters import FOR_HEADS
 from ...optim.origin import Origin
@@ -145,7 +145,8 @@ class StochasticSearch(Search):
     def state(self) -> SearchState:
         own = self._own._replace(
             parents=self._dispatcher.parents.capped(
-                set_size(len(self._own.origin), _MOST_PARENTS), self.normalization.cap_reference
+                min(most_kept(len(self._own.origin)), _MOST_PARENTS),
+                self.normalization.cap_reference,
             ),
             work=self._own.work + self._account.work,
             gains=np.array([self._gains[kind] for kind in _SHARES]),
