@@ -95,9 +95,13 @@ class Box:
 
     def nearby(self, point: Tensor, share: float = 0.1) -> Tensor:
         """Return a point for trials. At the start itself, zeros or a symmetry may hide a fault."""
-        noise = from_host(np.random.default_rng(0).standard_normal(len(point)), point)
         reach = (point.abs() + 0.1).minimum(self.upper - self.lower) * share
-        return self.clamp(point + reach * noise)
+        return self.clamp(point + reach * self._noise)
+
+    @cached_property
+    def _noise(self) -> Tensor:
+        """Drawing it takes longer than a call of a model that has large embeddings."""
+        return from_host(np.random.default_rng(0).standard_normal(len(self.lower)), self.lower)
 
     def inset(self, points: Tensor) -> Tensor:
         """Move the coordinates that lie on a bound just inside, where slopes are finite."""
