@@ -1,4 +1,4 @@
-"""What the checks of rows, shortcuts and values cost: python -m benchmarks.checks --data FOLDER"""
+"""What the checks of model, rows and shortcuts cost: python -m benchmarks.checks --data FOLDER"""
 
 import argparse
 import time
@@ -20,6 +20,11 @@ from torchfront.run import audit
 from torchfront.setup import assembly, first_state, order
 
 CHECKS = [
+    (assembly, "require_clean_forward", "Model"),
+    (assembly, "observe", "Model"),
+    (assembly, "warn_unless_repeatable", "Model"),
+    (assembly, "gradient_traits", "Model"),
+    (assembly, "require_gradients", "Model"),
     (order.Order, "matters", "Rows"),
     (holdout, "_table", "Rows"),
     (holdout, "choose_held_out", "Rows"),
@@ -30,7 +35,7 @@ CHECKS = [
     (problem, "lockstep_holds", "Probes"),
     (audit.Audit, "__call__", "Audits"),
 ]
-KINDS = ["Rows", "Probes", "Audits"]
+KINDS = ["Model", "Rows", "Probes", "Audits"]
 ALARMS = [(order.Order, "survives_cuts"), (audit, "rescored")]
 
 
