@@ -42,7 +42,7 @@ if scenario == "work":
     results["loader"] = FPD_NMT(model, data=loader(shuffle=True), **shared).run(max_evals=60).values
     net = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Dropout(0.1), nn.Linear(4, 1))
     early = FPD_NMT(TwoTargets(net), data=regression(), early_stopping=True, seed=rank, **shared)
-    results["early"] = early.run(max_evals=250).values
+    results["early"] = early.run(max_evals=600).values
     results["early, timed"] = early.run(max_seconds=0.1 + rank).state_dict(0)
     adam = {"optimizer": lambda model: torch.optim.Adam(model.parameters(), 0.05)}
     results["adam"] = FPD_NMT(model, data=regression(), **adam, **shared).run(max_evals=250).values

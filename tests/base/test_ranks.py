@@ -54,7 +54,7 @@ def test_ranks_share_the_work_hold_one_front_and_only_the_first_writes(tmp_path)
     first, second = (torch.load(tmp_path / f"results{rank}.pt") for rank in (0, 1))
     calls = [first.pop("calls"), second.pop("calls")]
     torch.testing.assert_close(first, second, rtol=0, atol=0)
-    assert max(first[name].amin(0).max() for name in ("early", "adam")) < 0.5
+    assert first["early"].amin(0).max() < 0.05 and first["adam"].amin(0).max() < 0.5
     assert (first["ring"].norm(dim=1) - 1).abs().max() < 1e-6 < first["ring"].std(0).min()
     assert first["proposed"].tolist() == [[0.5]]
     written = {path.name for path in tmp_path.iterdir()}

@@ -7,7 +7,7 @@ from torchfront.base.box import Box
 from torchfront.evaluation.problem import CountedProblem
 from torchfront.models.function import Function
 from torchfront.models.layout import Layout
-from torchfront.optim.hyperparameters import Hyperparameters
+from torchfront.optim.hyperparameters import OWN_EXPONENT, WHITENING, Hyperparameters
 from torchfront.optim.minibatch import FRESH, MinibatchOptimizer
 from torchfront.optim.origin import Origin
 
@@ -51,6 +51,21 @@ def test_the_first_step_of_a_matrix_is_its_orthogonalised_gradient():
     runs.step(gradient[None])
     step = (runs.start - runs.points[0])[:9].view(3, 3)
     np.testing.assert_allclose(step / torch.linalg.matrix_norm(step, 2), left @ right, atol=5e-3)
+
+
+def test_whitening_waits_for_enough_gradients():
+    runs = Runs([Hyperparameters(0.01, 0.0, exponent) for exponent in (OWN_EXPONENT, WHITENING)])
+    left, right = (torch.linalg.qr(torch.randn(3, 3, dtype=torch.float64))[0] for _ in range(2))
+    gradient, sizes = torch.zeros_like(runs.start), torch.tensor([3.0, 2.0, 1.5]).double()
+    gradient[:9] = (left * sizes @ right).flatten()
+    for _ in range(119):
+        runs.step(gradient.expand(2, -1))
+    torch.testing.assert_close(*(before := runs.points))
+    runs.step(gradient.expand(2, -1))
+    # Both factors have the eigenvalues sizes², so the exponent 1/2 leaves 1 / sizes. Each row
+    # then gets a length of its own.
+    step, expected = (before - runs.points)[1, :9].view(3, 3), left / sizes @ right
+    assert torch.cosine_similarity(step, expected).min() > 0.999
 
 
 @pytest.mark.parametrize("factor", [1e-9, 1e9])

@@ -14,8 +14,8 @@ _WARM_UP = 5
 _RECENCY = 5
 # Limits on tuning. Higher values would overwrite the weights within a few steps.
 _HIGHEST_RATE, _MOST_DECAY = 0.4, 0.25
-# Shampoo's own exponent, and the one that whitens a gradient as SOAP does. That starts slowly,
-# but learns what the gradients only hint at, and so also overfits sooner.
+# Shampoo's own exponent, and the one that whitens a gradient as SOAP does. That learns what
+# the gradients only hint at, and so also overfits sooner.
 OWN_EXPONENT, WHITENING = 1 / 4, 1 / 2
 # A row decays towards the origin, and so keeps what it knew, until training has moved it by this
 # share of its length. It then holds little of the origin, and decays towards 0.

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..base.precision import where_float64
 from .hyperparameters import (
     ADAM_FACTOR,
+    OWN_EXPONENT,
     BatchedHyperparameters,
     TensorRows,
     debiased,
@@ -127,10 +128,15 @@ class Shampoo:
         return self._split(self._mean)
 
     def _update_factors(self, refresh: bool) -> None:
+        exponent = self._hyper.exponent
+        if self._count < _REFRESH_PERIOD:
+            # The first roots come from a few gradients, and whitening would damp just the
+            # directions in which those agree.
+            exponent = exponent.clamp(max=OWN_EXPONENT)
         for factor in (factor for matrix in self._matrices for factor in matrix.factors):
             factor.update()
             if refresh:
-                factor.refresh(self._hyper.exponent)
+                factor.refresh(exponent)
 
     def _flat(self, tensors: Iterable[Tensor]) -> Tensor:
         pairs = zip(tensors, self._shapes, strict=True)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Floats
-from ...optim.hyperparameters import FOR_HEADS, OWN_EXPONENT, USUAL, WHITENING, Hyperparameters
+from ...optim.hyperparameters import FOR_HEADS, USUAL, WHITENING, Hyperparameters
 from ...optim.scalarization import Scalarization
 from ...optim.weighting import Units, spreads
 from ...sets.dominance import nondominated
@@ -24,9 +24,8 @@ _RETREAT, _TRIES = 1 / 4, 9
 # Over a short run a lower rate nearly always looks a little better. It must win by this share of
 # the objectives' ranges.
 _MARGIN = 0.05
-# Whitening takes about this many training steps to catch up, and this many rows not to overfit.
-# A shorter run learns most with an exponent halfway to it.
-_WHITENING_STEPS, _WHITENING_ROWS, _HALF_WHITENING = 1000, 1000, (OWN_EXPONENT + WHITENING) / 2
+# With fewer rows than this, whitening overfits.
+_WHITENING_ROWS = 1000
 # New heads are to converge, so they get this many steps, in up to this share of the budget.
 _HEAD_STEPS, _HEAD_SHARE = 120, 1 / 2
 # The other runs take about this share of the budget at most. Usually this many are at the centre.
@@ -77,7 +76,7 @@ class RangeTest:
         return self._steps() == _STEPS
 
     def run(self, ends: LexicographicState) -> Findings:
-        first = self._descend_each(self._with_exponent(USUAL.scaled(decay=self._may_overfit)))
+        first = self._descend_each(USUAL.scaled(decay=self._may_overfit))
         complete = self.is_affordable
         far = self._lengthen(first) if self._reference is None else None
         ends = self._fit_heads(ends)
@@ -91,7 +90,9 @@ class RangeTest:
         elements = np.vstack([self._start.constraints, best[np.isfinite(best).all(1)]])
         units = spreads(self.dispatcher.problem.constraints, elements)
         complete &= not self.dispatcher.problem.budget.exhausted
-        hyperparameters = self._with_exponent(hyperparameters)  # The pace is known by now.
+        rows = self.dispatcher.problem.data.all_rows.epoch_size[1]
+        if self._may_overfit and rows >= _WHITENING_ROWS:  # No short run could show that it pays.
+            hyperparameters = hyperparameters._replace(exponent=WHITENING)
         normalization = self._normalization()
         merit = targets.centre(normalization.ideal, normalization.width)
         start = self._start.rows(merit.best_of(self._start.values))
@@ -99,14 +100,6 @@ class RangeTest:
         return Findings(
             normalization, hyperparameters, centre, start, units, self._seen, ends, complete
         )
-
-    def _with_exponent(self, hyperparameters: Hyperparameters) -> Hyperparameters:
-        """Whiten if there are rows for that to pay, which no short run could show."""
-        rows = self.dispatcher.problem.data.all_rows.epoch_size[1]
-        if not self._may_overfit or rows < _WHITENING_ROWS:
-            return hyperparameters
-        in_time = self._account.affordable_steps() >= _WHITENING_STEPS
-        return hyperparameters._replace(exponent=WHITENING if in_time else _HALF_WHITENING)
 
     def _descend_each(self, hyperparameters: Hyperparameters) -> Hyperparameters:
         """Descend each objective alone, at falling rates until one falls or stays level."""
