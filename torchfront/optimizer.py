@@ -333,6 +333,7 @@ class FPD:
                 self._renew(limits)  # The rows that score may have changed, and so their time.
                 with stepper.keeping_scored() as scored, budget.watched(bar.within(scored)):
                     report, after_user = self._advance(scored), called_back
+                del scored  # It holds the state before the step, and all that the step has tried.
                 bar.show(report)
                 if checkpoint and ranks.any(time.monotonic() - saved_at >= checkpoint_seconds):
                     self._checkpoint(checkpoint)

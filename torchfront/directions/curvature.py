@@ -19,6 +19,11 @@ _DAMPING = 0.1
 _MOST_ELEMENTS, _FEWEST_PAIRS = 2**24, 3
 
 
+def affordable_pairs(wanted: int, n: int) -> int:
+    """An estimate of very many variables has fewer pairs, since a run holds dozens."""
+    return min(wanted, max(_MOST_ELEMENTS // n, _FEWEST_PAIRS))
+
+
 class Curvature(NamedTuple):
     """Ring buffers of h pairs. A slot whose row and column of R⁻¹ are zero is empty.
 
@@ -45,9 +50,8 @@ class Curvature(NamedTuple):
 
     @classmethod
     def empty(cls, like: Tensor, pairs: int) -> "Curvature":
-        """An estimate of very many variables has fewer ``pairs``, since a run holds dozens."""
         count, n = like.shape
-        pairs = min(pairs, max(_MOST_ELEMENTS // n, _FEWEST_PAIRS))
+        pairs = affordable_pairs(pairs, n)
         shapes = [(pairs, n), (pairs, n), (pairs, pairs), (1, pairs), (1, n), (1, n)]
         return cls(*(like.new_zeros(count, *shape) for shape in shapes))
 

@@ -14,6 +14,7 @@ from ..base.arrays import Floats, Indices, Mask, from_host, to_host
 from ..base.capacity import most_kept
 from ..base.precision import precise
 from ..directions.curvature import Curvature, first_diagonal
+from ..directions.descent import chunk_rows
 from ..directions.dual import dual_value
 from ..evaluation.gradients import GRADIENT_COST, Gradients
 from ..evaluation.problem import CountedProblem
@@ -32,6 +33,8 @@ _LEAST_CURVATURE = 1e-6
 _EXPANSION, _SHORTEST_CUT, _LONGEST_CUT = 4, 0.1, 0.5
 # Covers the rounding of a float32 backward pass in a bound on θ.
 _THETA_SLACK = 1.001
+# Every trial is kept, so descents in millions of variables are cut short, but not below this.
+_FEWEST_ROUNDS = 6
 
 
 class Descents(NamedTuple):
@@ -85,7 +88,7 @@ def descend(
     batch = problem.full_batch(starts)
     with gradients.open(), np.errstate(all="ignore"):
         iterates = _Iterates(problem, gradients, batch, starts, merit, curvature)
-        for _ in range(most_kept(starts.shape[1])):  # Each round's trials are kept.
+        for _ in range(max(most_kept(starts.shape[1]) // len(starts), _FEWEST_ROUNDS)):
             if problem.budget.late() or not iterates.advance(allowance - redrawn, tolerance):
                 break
         run = iterates.result()
@@ -176,11 +179,12 @@ class _Iterates:
 
     def _theta_floor(self, points: Tensor, sums: Floats, which: Indices, when: Indices) -> Floats:
         """A gradient is Jᵀw, so it gives the dual function at λ = w / sum(w) for free."""
-        gradients = precise(
-            torch.cat([round_.gradients for round_ in self._rounds], 1)[which, when]
-        )
-        gradients /= gradients.new_tensor(sums[when, which, None])
-        floor = to_host(dual_value(gradients, self._box.room(points)))
+        everywhere = torch.cat([round_.gradients for round_ in self._rounds], 1)
+        floor, size = np.empty(len(points)), chunk_rows(points.shape[1])
+        for part in (slice(i, i + size) for i in range(0, len(points), size)):
+            gradients = precise(everywhere[which[part], when[part]])
+            gradients /= gradients.new_tensor(sums[when[part], which[part], None])
+            floor[part] = to_host(dual_value(gradients, self._box.room(points[part])))
         return np.where(np.isfinite(floor), _THETA_SLACK * floor, -np.inf)
 
     def _free(self) -> Tensor:

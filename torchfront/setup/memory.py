@@ -8,14 +8,17 @@ from torch.nn.parameter import is_lazy
 from ..base.capacity import device_memory, require_memory
 from ..base.settings import Settings
 from ..base.warn import warn
+from ..directions.curvature import affordable_pairs
+from ..method.quasi_newton import PAIRS
 
 # The default cap gives way to the memory, but not below this many members for each objective.
 _DEFAULT_CAP, _FEWEST = 100, 3
 # Copies of the weights at a run's peak, as ``benchmarks.footprint`` measures them. A stochastic run
 # has the first number for each member, and the second for its optimizers, parents and subspace.
 _STOCHASTIC = 3, 120
-# An exact run has, beside fronts and Jacobians, this many for its search's trials and L-BFGS pairs.
-_EXACT = 200
+# An exact run's state has about this many L-BFGS estimates. Unless all members take steps, about
+# this many are new in each of the remembered fronts.
+_ESTIMATES, _NEW_MEMBERS = 10, 7
 # The rest is for Python, torch, the data and the activations.
 _USABLE = 0.85
 
@@ -37,14 +40,34 @@ def affordable_cap(like: Tensor, m: int, settings: Settings, stochastic: bool) -
         raise ValueError(
             f"max_points must be at least {m}, to keep each objective's best member, got {cap}"
         )
-    exact = settings.memory + 3 + m, _EXACT * bool(settings.kinds)
-    each, fixed = _STOCHASTIC if stochastic else exact
     smallest, n = _smallest_cap(settings, m), len(like)
-    _require((smallest * each + fixed) * n, like, smallest, n)
-    copies = _USABLE * device_memory(like.device) / (n * like.element_size())
-    if (size := int(min(cap, max((copies - fixed) / each, smallest)))) < cap:
+
+    def copies(size: int, memory: int = settings.memory) -> int:
+        if stochastic:
+            return _STOCHASTIC[0] * size + _STOCHASTIC[1]
+        return _exact_copies(size, memory, m, n, settings)
+
+    # A short run remembers few fronts, so those are no reason to refuse it.
+    _require(copies(smallest, memory=0) * n, like, smallest, n)
+    each = n * like.element_size()
+    room = device_memory(like.device) / each
+    fitting = (x for x in range(cap, smallest, -1) if copies(x) <= _USABLE * room)
+    if (size := next(fitting, smallest)) < cap:
         warn(f"the front is capped at {size} members, since more of {n} variables would not fit")
+    if copies(size) > room:
+        warn(
+            f"a long run of {size} members may need {copies(size) * each / 1e9:.1f} GB, but "
+            f"{like.device} has {room * each / 1e9:.1f} GB; lower max_points or memory"
+        )
     return size
+
+
+def _exact_copies(size: int, memory: int, m: int, n: int, settings: Settings) -> int:
+    """Count two states, since a step or a checkpoint makes one beside the last."""
+    new = size if settings.all_members_step else min(size, _NEW_MEMBERS)
+    with_jacobians = (size + memory * new) * (1 + m)
+    estimate = 2 * affordable_pairs(PAIRS, n) + 2  # The pairs, and two diagonals.
+    return 2 * (with_jacobians + (0 if settings.all_members_step else _ESTIMATES * estimate))
 
 
 def _smallest_cap(settings: Settings, m: int) -> int:

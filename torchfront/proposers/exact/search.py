@@ -10,6 +10,7 @@ import torch
 
 from ...base.arrays import Floats, Indices
 from ...base.box import Box
+from ...base.capacity import most_kept
 from ...base.kinds import Kind
 from ...evaluation.backend_choice import LIGHT_WORK, VMAP_WORK
 from ...evaluation.gradients import GRADIENT_COST
@@ -180,6 +181,8 @@ class ExactSearch(Search):
                 # Each objective has just been descended alone, which leaves nothing to explore.
                 # The first front comes early, so that validation sees models that do not overfit.
                 steps, reach = min(steps, _FEW_STEPS), np.full_like(reach, -np.inf)
+        # A step keeps every iterate, with its Jacobian.
+        steps = min(steps, max(most_kept(len(problem.box.lower)) // max(members, 1), 1))
         # Heading for the ideal point neglects the ends, unless local search looks after them.
         ideal = normalization.ideal if Kind.ENDS in self._kinds else None
         return Guidance(self._choose(members), steps, reach, normalization.scale, ideal)
