@@ -8,6 +8,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from torchfront import FPD_NMT, Objectives
+from torchfront.optim.hyperparameters import USUAL
 
 
 def two_tasks():
@@ -43,6 +44,19 @@ def test_any_deadline_is_met_and_has_trained_for_both_objectives(seconds, calls)
     assert optimizer.stop_reason == "max_seconds"
     assert 0.8 * seconds < len(calls) - began < seconds + 10
     assert (front.values.amin(0) < 0.7 * start).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*hardly moved")
+@pytest.mark.parametrize("seconds", [10, 25, 40])
+def test_a_rate_that_did_harm_is_lowered_without_time_to_try_another(seconds, calls):
+    trained, x = nn.Linear(8, 2), torch.randn(100, 8)
+    y = trained(x).detach() + 1e-3 * torch.randn(100, 2)
+    trained.register_forward_hook(lambda *call: calls.append(None))
+    objectives = Objectives(trained, lambda net, x, y: (net(x) - y).square().mean(0))
+    optimizer = FPD_NMT(objectives, data=(x, y), early_stopping=True)
+    optimizer.run(max_seconds=seconds)
+    central = optimizer.state_dict()["search"]["central run"]
+    assert central["hyperparameters"]["learning_rate"] < USUAL.learning_rate
 
 
 def test_a_short_run_from_a_checkpoint_gains(calls):

@@ -109,13 +109,17 @@ class RangeTest:
                 self._descend(j, hyperparameters, self._steps(), self._start)
                 for j in range(len(level))
             ]
-            if self._steps() == 0 and not all(ends):
+            spent = self._steps() == 0
+            if spent and not all(ends):
                 # Half a table would give the objectives that had no run far too short a range.
                 self._table = PayoffTable(self._start.values)
             harmless = any((end.values[:, j] < level[j]).any() for j, end in enumerate(ends))
-            if harmless or self._steps() == 0 or not self._within_share(0):
+            if harmless or (spent and not any(ends)):
                 break
+            # Even if there is no time to try it, a lower rate is better than one that did harm.
             hyperparameters = hyperparameters.scaled(rate=_RETREAT)
+            if spent or not self._within_share(0):
+                break
         return hyperparameters
 
     def _lengthen(self, hyperparameters: Hyperparameters) -> Population | None:
