@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torchfront import FPD_NMT, Objectives
 from torchfront.evaluation import regrouping
+from torchfront.evaluation.scoring import doubted_at
 
 pytestmark = pytest.mark.usefixtures("short_steps")
 
@@ -181,3 +182,18 @@ def test_a_limit_on_each_row_of_a_loader_is_refused_with_the_way_out(size, shape
     options = {"data": DataLoader(TensorDataset(*rows()), size), "constraints": {"out": (-1, 1)}}
     with pytest.raises(ValueError, match=r"a limit on each row needs all rows at once.*max\(\)"):
         FPD_NMT(Objectives(nn.Linear(3, 1), outputs), search=search, **options)
+
+
+@pytest.mark.parametrize("place", range(3))
+def test_a_gap_that_is_all_rounding_at_one_member_casts_no_doubt_on_joined_batches(place):
+    def parity(out, y, rare):
+        return (out[:, 1].sigmoid() @ (rare / rare.sum() - ~rare / (~rare).sum())).abs()
+
+    optimizer = FPD_NMT(objectives(parity), data=LOADERS["list"](rows()))
+    problem, members = optimizer._parts.problem, optimizer._state.result.members * 3
+    saturated = members[place].point.clone()
+    saturated[-1] = 10  # The last bias, which leaves both groups a probability of nearly 1.
+    members[place] = members[place]._replace(point=saturated)
+    given = problem.function, problem.data, problem.box, members, problem.measure(members)
+    assert not problem.data.in_batches
+    assert doubted_at(*given, whole_pass=True) is None

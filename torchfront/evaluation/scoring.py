@@ -162,8 +162,10 @@ def doubted_at(
     visible = np.where(sizes > _VISIBLE * slack, sizes, np.inf)[:, function.outputs.sample]
     small = [int(column.argmin()) for column in visible.T if np.isfinite(column).any()]
     room = Room.of(function, data, members[0].point) if data.loader else Room(0, 0)
-    if joined:  # At a member itself, a gradient may be all rounding.
-        member = _nearby(members[len(members) // 2], box)
+    if joined:
+        # An output near 0 may be all rounding, and so may a gradient at a member itself.
+        clearest = np.log(sizes + slack + 1e-300).sum(1).argmax()
+        member = _nearby(members[clearest], box)
         verdict = survives_shuffle(
             partial(read, function, member), data, room.choose(count)[:FEW_SHUFFLED]
         )
