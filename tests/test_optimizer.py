@@ -5,7 +5,7 @@ import random
 import subprocess
 import sys
 import weakref
-from inspect import signature
+from inspect import isfunction, signature
 
 import moocore
 import numpy as np
@@ -269,6 +269,22 @@ def test_a_steps_members_are_freed_without_a_garbage_collection(case, monkeypatc
         assert alive and not any(table() is not None for table in alive)
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("case", ["problem", "network", "minibatch", "early stopping"])
+def test_a_run_leaves_nothing_of_ours_in_a_reference_cycle(case):
+    """It would hold weights, batches and a loader's workers until some later collection."""
+    seeded_run(case).step()  # Late imports keep their callers' frames.
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        seeded_run(case).step()
+        gc.collect()
+        kinds = {x if isfunction(x) else type(x) for x in gc.garbage}
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert not {x.__qualname__ for x in kinds if str(x.__module__).startswith("torchfront")}
 
 
 def test_importing_loads_nothing_heavy():

@@ -1,4 +1,3 @@
-import gc
 import multiprocessing
 
 import numpy as np
@@ -40,7 +39,6 @@ def nothing_is_kept(monkeypatch):
 
 @pytest.mark.parametrize("private", [False, True])
 def test_workers_that_stay_alive_give_the_pass_of_new_ones(private):
-    gc.collect()  # This ends the workers of earlier tests' loaders.
     rows = Augmented(private)
     loader = loaders.Loader(rows.loader(shuffle=True, num_workers=2), "data", "data")
     expected, before = [batch.content for batch in loader.fixed()], rows.starts.value

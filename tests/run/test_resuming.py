@@ -102,6 +102,10 @@ def test_it_goes_on_after_its_persistent_workers_have_ended(during_a_step):
     else:
         end_workers()
     assert optimizer.run(max_evals=40).hypervolume((9, 9)) > before
+    # Workers that are left to the garbage collector stall whichever test runs then.
+    loaders.clear()
+    del optimizer
+    assert set(multiprocessing.active_children()) <= others
 
 
 def test_a_format_2_checkpoint_of_another_draw_is_scored_again_with_a_warning():

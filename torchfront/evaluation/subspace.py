@@ -40,10 +40,7 @@ class Subspace:
         self._function, self._refit, self._bounds = problem.function, problem.refit, problem.box
         # A compiled model would be traced anew for this mode and these rows.
         self._loop = Loop(problem.function, compiled=False)
-        box = Box.parse((-_REACH, _REACH), problem.box.lower.new_empty(DIMENSIONS))
-        self.problem = problem.alone(box=box, choice=Choice(self))
-        """The same problem in these coordinates."""
-        first, self._buffers = members[0]
+        self._whole, (first, self._buffers) = problem, members[0]
         # A mean of differences keeps the bits of weights that all members share.
         offsets = torch.stack([member.point - first for member in members])
         self._mean = first + (middle := offsets.mean(0))
@@ -58,6 +55,14 @@ class Subspace:
         self._shifts, self._slopes = offsets.new_zeros(size), offsets.new_zeros(size, DIMENSIONS)
         self.points = from_host(places / np.where(extents > 0, extents, 1), offsets)
         """The members' coordinates."""
+
+    def as_problem(self) -> CountedProblem:
+        """Return the same problem in these coordinates, with a count of its own.
+
+        Kept here, it would make a reference cycle, and the axes would outlast their step.
+        """
+        box = Box.parse((-_REACH, _REACH), self.points[0])
+        return self._whole.alone(box=box, choice=Choice(self))
 
     def correct(self, points: Tensor, errors: Floats) -> None:
         """Add to the constraints the flattest plane that has the ``errors [N, c]`` at ``points``.

@@ -132,12 +132,10 @@ def _joined_arrays(parts: list[Any], axis: int) -> Any:
 
 def _map_columns(change: Callable[[Any], Any], tree: Any, count: int) -> Any:
     def visit(node: Any) -> Any:
-        if _is_column(node, count):
-            return change(node)
-        return map_children(visit, node)
+        return change(node) if _is_column(node, count) else _map_columns(change, node, count)
 
     # The outermost list or tuple holds the arguments, however many they are.
-    return visit(tree) if is_array(tree) else map_children(visit, tree)
+    return change(tree) if is_array(tree) and _is_column(tree, count) else map_children(visit, tree)
 
 
 def _is_column(node: Any, count: int) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from ...base.arrays import Floats, Indices
 from ...base.kinds import Kind
 from ...base.settings import Settings
+from ...evaluation.problem import CountedProblem
 from ...evaluation.subspace import DIMENSIONS, NoBackwardError, Subspace
 from ...method.algorithm import iterate
 from ...method.candidates import Candidates
@@ -121,10 +122,11 @@ class SubspaceDescent(Proposer):
         whole = self._dispatcher.problem
         on_sample = replace(whole, data=self._dispatcher.costs.sample)
         subspace = Subspace(on_sample, [*members.members, *others.members], normalization.scale)
-        budget = subspace.problem.budget
+        budget = (problem := subspace.as_problem()).budget
         budget.renew(0.0, len(members) * (1 + _EVALUATIONS * iterations), whole.budget.deadline)
         try:
-            return _Moved(*self._iterate(subspace, members, iterations, normalization), budget.used)
+            moved = self._iterate(subspace, problem, members, iterations, normalization)
+            return _Moved(*moved, budget.used)
         except NoBackwardError as error:
             whole.warn_once(
                 "no backward",
@@ -134,9 +136,14 @@ class SubspaceDescent(Proposer):
             return _Moved([], Counts(), budget.used)
 
     def _iterate(
-        self, subspace: Subspace, members: Population, iterations: int, normalization: Normalization
+        self,
+        subspace: Subspace,
+        problem: CountedProblem,
+        members: Population,
+        iterations: int,
+        normalization: Normalization,
     ) -> tuple[list[Member], Counts]:
-        problem, settings, units = subspace.problem, self._settings, normalization.scale
+        settings, units = self._settings, normalization.scale
         points = subspace.points[: len(members)]
         values, elements = np.split(problem.outputs(points), [len(units)], axis=1)
         usable = np.flatnonzero(np.isfinite(np.hstack([values, elements])).all(1))
