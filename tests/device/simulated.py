@@ -9,7 +9,6 @@ from contextlib import contextmanager, nullcontext
 
 import torch
 from torch.utils import backend_registration
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 aten = torch.ops.aten
 transfers = Counter()
@@ -79,6 +78,19 @@ _READS = {"_local_scalar_dense", "equal", "allclose", "nonzero", "masked_select"
 _INDEXES = {"index", "index_put", "index_put_", "_index_put_impl_"}
 
 
+def _tensors(node):
+    """Operators nest only lists and tuples. torch's pytree would take longer than they do."""
+    if isinstance(node, list | tuple):
+        return [x for child in node for x in _tensors(child)]
+    return [node] if isinstance(node, torch.Tensor) else []
+
+
+def _map(change, kind, node):
+    if isinstance(node, list | tuple):
+        return type(node)([_map(change, kind, child) for child in node])
+    return change(node) if isinstance(node, kind) else node
+
+
 def _destination(operator, args, kwargs):
     """Count any transfer, refuse a mix of devices, and say whether the result is on this one."""
     name, first = operator.overloadpacket.__name__, args[0] if args else None
@@ -91,8 +103,8 @@ def _destination(operator, args, kwargs):
     indices = [x for x in args[1] if x is not None] if name in _INDEXES else []
     transfers["reads"] += name in _READS or any(x.dtype == torch.bool for x in indices)
     transfers["copies"] += sum(not isinstance(x, Placed) for x in indices)
-    for x in tree_leaves((args, kwargs)):
-        if isinstance(x, torch.Tensor) and not isinstance(x, Placed):
+    for x in _tensors([args, *kwargs.values()]):
+        if not isinstance(x, Placed):
             written = x is first and operator._schema.is_mutable
             if written or (x.ndim and not any(x is index for index in indices)):
                 raise RuntimeError(f"{operator} got tensors on both {DEVICE} and the CPU")
@@ -122,12 +134,13 @@ def _compute(operator, args, kwargs):
                 tensor.data = Placed(inner)
         return tensor
 
-    args, kwargs = tree_map_only(Placed, unwrap, (args, kwargs))
+    args = _map(unwrap, Placed, args)
+    kwargs = {name: _map(unwrap, Placed, x) for name, x in kwargs.items()}
     kwargs |= {"device": "cpu"} if kwargs.get("device") else {}
     draws = torch.Tag.nondeterministic_seeded in operator.tags and not kwargs.get("generator")
     with _own_generator() if draws else nullcontext():
         result = operator(*args, **kwargs)
-    return tree_map_only(torch.Tensor, wrap, result) if placed else result
+    return _map(wrap, torch.Tensor, result) if placed else result
 
 
 def _register(operator, function=None):
