@@ -252,7 +252,7 @@ class FPD:
                 self._loop(limits, callback, progress, checkpoint, checkpoint_seconds)
                 best, held_out = self._state.best, self._state.early_stopping
                 if limits.has_stepped(self._state):
-                    best = measurable(best, self._parts, held_out)
+                    best = measurable(self._state, self._parts)
             front = self._export(best, held_out)
         assert self._stop_reason is not None
         if not limits.was_trial(self._state, self._stop_reason):

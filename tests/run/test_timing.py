@@ -62,6 +62,16 @@ def test_slow_metrics_are_planned_and_a_log_takes_little_of_the_time(clock, tmp_
     assert run(log_dir=tmp_path) > 0.8 * run()
 
 
+@pytest.mark.parametrize("reference", [(0.5, 5), (5, 0.5)])
+def test_the_few_members_that_there_is_time_to_measure_lie_within_the_reference(reference, clock):
+    given = {"data": regression(400), "early_stopping": True, "metrics": ["slow"]}
+    optimizer = FPD_NMT(slow(clock, 1e-4, metric=2), evaluator="loop", reference=reference, **given)
+    front, _, _ = timed(clock, optimizer, 10)
+    best = max(optimizer.front[i].hypervolume(reference) for i in range(len(optimizer.front)))
+    assert len(front) == 1 < len(optimizer.front)
+    assert front.hypervolume(reference) > 0.95 * best > 0
+
+
 @pytest.mark.parametrize("cause", ["workers", "resample"])
 def test_a_slow_first_batch_does_not_end_the_run_untrained(cause, clock):
     class Starting(DataLoader):

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..sets.cap import reference_for
 from ..sets.population import Population
 from .state import State
 
@@ -35,5 +34,5 @@ class Scored:
         """Return the state before the step, but with any better members that it has found."""
         if not (front := self.front).without(self.last.best):
             return self.last
-        front = front.capped(max_points, reference_for(front.values))
+        front = front.capped(max_points, self.last.cap_reference(front.values))
         return replace(self.last, interrupted=front)

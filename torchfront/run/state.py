@@ -9,6 +9,7 @@ from ..method.history import History
 from ..optim.local import WarmStart
 from ..proposers.exact.weighted_sum import WeightedSumState, loss_weights
 from ..proposers.search import SearchState
+from ..sets.cap import greedy, reference_for
 from ..sets.normalization import Normalization
 from ..sets.population import Population
 from ..sets.volume import hypervolume
@@ -106,6 +107,17 @@ class State:
     def loss_weights(self) -> Floats | None:
         """The weights under which the losses fell together, if they did."""
         return loss_weights(self.search.part(WeightedSumState))
+
+    def cap_reference(self, values: Floats) -> Floats:
+        """Return the point from which these members are thinned: the user's, where there is one."""
+        known = self.normalization
+        return known.fitted(values).cap_reference if known else reference_for(values)
+
+    def worthiest(self, values: Floats, count: float) -> Indices:
+        """Return the rising indices of the rows that add most volume: one, or up to ``count``."""
+        if len(values) <= max(count, 1):
+            return np.arange(len(values))
+        return np.sort(greedy(values, max(int(count), 1), self.cap_reference(values)))
 
     def with_normalization(self, normalization: Normalization) -> "State":
         return replace(self, search=self.search._replace(normalization=normalization))

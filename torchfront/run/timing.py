@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from ..base.settings import Settings
 from ..evaluation.samples import enlarged
-from ..sets.cap import worthiest
 from ..sets.member import Member
 from ..sets.population import Population
 from .parts import Parts
@@ -59,10 +58,11 @@ def seconds_to_finish(parts: Parts, state: State, total: float, drawing: float) 
     return min(audit, _AUDIT_SHARE * total) + max(min(results, _RESULTS_SHARE * total), one_member)
 
 
-def measurable(front: Population, parts: Parts, held_out: bool) -> Population:
+def measurable(state: State, parts: Parts) -> Population:
     """Return as many members as the time left can measure for the user, and at least one."""
-    each = parts.all_rows(held_out).seconds
+    front, all_rows = state.best, parts.all_rows(state.early_stopping)
+    each = all_rows.seconds
     if each * len(front) <= GRACE_SECONDS:
         each = 0.0
     count = parts.problem.budget.fits(each, with_reserve=True)
-    return front.rows(worthiest(front.values, count - parts.all_rows(held_out).extra_passes))
+    return front.rows(state.worthiest(front.values, count - all_rows.extra_passes))

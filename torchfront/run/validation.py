@@ -9,7 +9,6 @@ from ..base.capacity import most_kept
 from ..evaluation.problem import CountedProblem
 from ..method.history import History
 from ..proposers.stochastic.search import StochasticSearch
-from ..sets.cap import worthiest
 from .state import State
 
 _TOLERATED_LOSS = 0.05
@@ -23,14 +22,14 @@ def validated(
     """Score the front's new members, or the ``most`` of them, and keep the best of all so far."""
     population, front = state.population, state.history.front
     new = front[np.isnan(population.held_out[front]).all(1)]
-    new = new[worthiest(population.values[new], most)]
+    new = new[state.worthiest(population.values[new], most)]
     best = validator.score(population.rows(new).members)
     population.held_out[new] = best.values
     if state.early_stopping:
         population.violation[new] = best.violation
     best = state.validation.merge(best) if state.validation else best.front()
     if state.normalization and len(best):
-        best = best.capped(max_points, state.normalization.fitted(best.values).cap_reference)
+        best = best.capped(max_points, state.cap_reference(best.values))
     return replace(state, validation=best)
 
 

@@ -24,13 +24,6 @@ def greedy(values: Floats, size: int, reference: Floats) -> Indices:
     return np.array(chosen, dtype=np.int64)
 
 
-def worthiest(values: Floats, count: float) -> Indices:
-    """Return the rising indices of the rows that best stand for a set: one, or up to ``count``."""
-    if len(values) <= max(count, 1):
-        return np.arange(len(values))
-    return np.sort(greedy(values, max(int(count), 1), reference_for(values)))
-
-
 def reference_for(values: Floats) -> Floats:
     """Return a reference point for a set of which nothing else is known."""
     return values.max(0) + np.ptp(values, axis=0).clip(min=1e-300)
