@@ -66,7 +66,8 @@ def test_slow_metrics_are_planned_and_a_log_takes_little_of_the_time(clock, tmp_
 def test_the_few_members_that_there_is_time_to_measure_lie_within_the_reference(reference, clock):
     given = {"data": regression(400), "early_stopping": True, "metrics": ["slow"]}
     optimizer = FPD_NMT(slow(clock, 1e-4, metric=2), evaluator="loop", reference=reference, **given)
-    front, _, _ = timed(clock, optimizer, 10)
+    with pytest.warns(UserWarning, match=r"only 1 of the front's \d+ members, at about 2 s each"):
+        front, _, _ = timed(clock, optimizer, 10)
     best = max(optimizer.front[i].hypervolume(reference) for i in range(len(optimizer.front)))
     assert len(front) == 1 < len(optimizer.front)
     assert front.hypervolume(reference) > 0.95 * best > 0

@@ -5,6 +5,7 @@ import re
 import shlex
 import sys
 import traceback
+import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext, suppress
 from pathlib import Path
@@ -17,6 +18,7 @@ from ..base.settings import AS_PUBLISHED
 from ..base.signals import relaying, signals_held, signals_kept
 from ..base.types import DirectionName
 from ..optimizer import FPD_NMT
+from ..run.timing import PART_OF_THE_FRONT
 from .folder import CHECKPOINT, Folder
 from .target import USER_MODULE, resolve
 
@@ -99,6 +101,7 @@ def _optimize(args: argparse.Namespace, ranks: Ranks) -> None:
         with signals_held():
             ranks.lead(lambda: folder.record(flags), host)
             recorded = True
+        warnings.filterwarnings("ignore", PART_OF_THE_FRONT)  # The results have all members.
         with relaying(), _writing_results(optimizer, folder.path) if first else nullcontext():
             optimizer.run(
                 args.steps,

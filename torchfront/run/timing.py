@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from ..base.settings import Settings
+from ..base.warn import warn
 from ..evaluation.samples import enlarged
 from ..sets.member import Member
 from ..sets.population import Population
@@ -24,6 +25,8 @@ _RESULTS_SHARE, _ONE_MEMBER_SHARE = 0.1, 0.3
 _LIKELY_MEMBERS = 10
 # Results that take no longer than this are measured even if the time is up.
 GRACE_SECONDS = 0.2
+PART_OF_THE_FRONT = "max_seconds left time to measure only"
+"""How the warning begins that ``run`` returns fewer members than there are."""
 
 
 def with_enough_rows(parts: Parts, state: State, settings: Settings) -> Parts:
@@ -65,4 +68,10 @@ def measurable(state: State, parts: Parts) -> Population:
     if each * len(front) <= GRACE_SECONDS:
         each = 0.0
     count = parts.problem.budget.fits(each, with_reserve=True)
-    return front.rows(state.worthiest(front.values, count - all_rows.extra_passes))
+    chosen = state.worthiest(front.values, count - all_rows.extra_passes)
+    if len(chosen) < len(front):
+        warn(
+            f"{PART_OF_THE_FRONT} {len(chosen)} of the front's {len(front)} members, at about "
+            f"{each:.2g} s each; optimizer.front measures the others and returns them all"
+        )
+    return front.rows(chosen)
