@@ -10,6 +10,8 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch.utils import backend_registration
 
+from torchfront.base.trees import map_tensors
+
 aten = torch.ops.aten
 transfers = Counter()
 _generator = torch.Generator().manual_seed(99)
@@ -85,12 +87,6 @@ def _tensors(node):
     return [node] if isinstance(node, torch.Tensor) else []
 
 
-def _map(change, kind, node):
-    if isinstance(node, list | tuple):
-        return type(node)([_map(change, kind, child) for child in node])
-    return change(node) if isinstance(node, kind) else node
-
-
 def _destination(operator, args, kwargs):
     """Count any transfer, refuse a mix of devices, and say whether the result is on this one."""
     name, first = operator.overloadpacket.__name__, args[0] if args else None
@@ -134,13 +130,12 @@ def _compute(operator, args, kwargs):
                 tensor.data = Placed(inner)
         return tensor
 
-    args = _map(unwrap, Placed, args)
-    kwargs = {name: _map(unwrap, Placed, x) for name, x in kwargs.items()}
+    args, kwargs = map_tensors(unwrap, (args, kwargs), leaves=Placed)
     kwargs |= {"device": "cpu"} if kwargs.get("device") else {}
     draws = torch.Tag.nondeterministic_seeded in operator.tags and not kwargs.get("generator")
     with _own_generator() if draws else nullcontext():
         result = operator(*args, **kwargs)
-    return _map(wrap, torch.Tensor, result) if placed else result
+    return map_tensors(wrap, result) if placed else result
 
 
 def _register(operator, function=None):
