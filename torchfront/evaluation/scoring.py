@@ -163,9 +163,10 @@ def doubted_at(
     small = [int(column.argmin()) for column in visible.T if np.isfinite(column).any()]
     room = Room.of(function, data, members[0].point) if data.loader else Room(0, 0)
     if joined:
-        # An output near 0 may be all rounding, and so may a gradient at a member itself.
-        clearest = np.log(sizes + slack + 1e-300).sum(1).argmax()
-        member = _nearby(members[clearest], box)
+        # An output near 0 may be only rounding error, so take the member whose outputs have the
+        # largest geometric mean. So may the gradient at a trained member, so step off it.
+        farthest_from_zero = np.log(sizes + slack + 1e-300).sum(1).argmax()
+        member = _nearby(members[farthest_from_zero], box)
         verdict = survives_shuffle(
             partial(read, function, member), data, room.choose(count)[:FEW_SHUFFLED]
         )

@@ -40,7 +40,8 @@ class Subspace:
         self._function, self._refit, self._bounds = problem.function, problem.refit, problem.box
         # A compiled model would be traced anew for this mode and these rows.
         self._loop = Loop(problem.function, compiled=False)
-        self._whole, (first, self._buffers) = problem, members[0]
+        self._in_weights = problem
+        first, self._buffers = members[0]
         # A mean of differences keeps the bits of weights that all members share.
         offsets = torch.stack([member.point - first for member in members])
         self._mean = first + (middle := offsets.mean(0))
@@ -57,12 +58,13 @@ class Subspace:
         """The members' coordinates."""
 
     def as_problem(self) -> CountedProblem:
-        """Return the same problem in these coordinates, with a count of its own.
+        """Return the same problem in these coordinates, with its own count of evaluations.
 
-        Kept here, it would make a reference cycle, and the axes would outlast their step.
+        It refers to this object, so as an attribute it would make a reference cycle. The axes,
+        each as large as the weights, would then stay in memory until a garbage collection.
         """
         box = Box.parse((-_REACH, _REACH), self.points[0])
-        return self._whole.alone(box=box, choice=Choice(self))
+        return self._in_weights.alone(box=box, choice=Choice(self))
 
     def correct(self, points: Tensor, errors: Floats) -> None:
         """Add to the constraints the flattest plane that has the ``errors [N, c]`` at ``points``.

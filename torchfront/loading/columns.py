@@ -5,6 +5,7 @@ A column is a tensor, an array or a frame along its first axis, or a list with o
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -131,11 +132,16 @@ def _joined_arrays(parts: list[Any], axis: int) -> Any:
 
 
 def _map_columns(change: Callable[[Any], Any], tree: Any, count: int) -> Any:
-    def visit(node: Any) -> Any:
-        return change(node) if _is_column(node, count) else _map_columns(change, node, count)
-
+    visit = partial(_map_node, change, count)
     # The outermost list or tuple holds the arguments, however many they are.
-    return change(tree) if is_array(tree) and _is_column(tree, count) else map_children(visit, tree)
+    return visit(tree) if is_array(tree) else map_children(visit, tree)
+
+
+def _map_node(change: Callable[[Any], Any], count: int, node: Any) -> Any:
+    # A closure that called itself would be a reference cycle, which keeps each batch alive.
+    if _is_column(node, count):
+        return change(node)
+    return map_children(partial(_map_node, change, count), node)
 
 
 def _is_column(node: Any, count: int) -> bool:

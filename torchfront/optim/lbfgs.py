@@ -33,7 +33,8 @@ _LEAST_CURVATURE = 1e-6
 _EXPANSION, _SHORTEST_CUT, _LONGEST_CUT = 4, 0.1, 0.5
 # Covers the rounding of a float32 backward pass in a bound on θ.
 _THETA_SLACK = 1.001
-# Every trial is kept, so descents in millions of variables are cut short, but not below this.
+# Every trial point stays in memory, so descents in millions of variables get fewer rounds, but
+# at least this many.
 _FEWEST_ROUNDS = 6
 
 
@@ -179,10 +180,10 @@ class _Iterates:
 
     def _theta_floor(self, points: Tensor, sums: Floats, which: Indices, when: Indices) -> Floats:
         """A gradient is Jᵀw, so it gives the dual function at λ = w / sum(w) for free."""
-        everywhere = torch.cat([round_.gradients for round_ in self._rounds], 1)
+        by_round = torch.cat([round_.gradients for round_ in self._rounds], 1)
         floor, size = np.empty(len(points)), chunk_rows(points.shape[1])
         for part in (slice(i, i + size) for i in range(0, len(points), size)):
-            gradients = precise(everywhere[which[part], when[part]])
+            gradients = precise(by_round[which[part], when[part]])
             gradients /= gradients.new_tensor(sums[when[part], which[part], None])
             floor[part] = to_host(dual_value(gradients, self._box.room(points[part])))
         return np.where(np.isfinite(floor), _THETA_SLACK * floor, -np.inf)

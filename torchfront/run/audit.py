@@ -147,8 +147,9 @@ def rescored(state: State, parts: Parts, max_points: int | None) -> State:
     old, validator, early = state.result, parts.validation, state.early_stopping
     new = (scorer := parts.scorer(early)).score(old.members, counted=False)
     require_finite(new, scorer)
-    if kept := state.interrupted:  # Each rank has its own, and the run's ranges may not hold now.
+    if kept := state.interrupted:  # Each rank has its own.
         kept = scorer.tabulate(kept.members, scorer.measure(kept.members)).merge(new)
+        # The run's own reference point is from the old values, and may not suit the new ones.
         state = replace(state, interrupted=kept.capped(max_points, reference_for(kept.values)))
     front, best = new, state.validation
     if early:

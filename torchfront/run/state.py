@@ -109,9 +109,10 @@ class State:
         return loss_weights(self.search.part(WeightedSumState))
 
     def cap_reference(self, values: Floats) -> Floats:
-        """Return the point from which these members are thinned: the user's, where there is one."""
-        known = self.normalization
-        return known.fitted(values).cap_reference if known else reference_for(values)
+        """Return the hypervolume's reference point for choosing among members with these values."""
+        if self.normalization is None:
+            return reference_for(values)
+        return self.normalization.fitted(values).cap_reference
 
     def worthiest(self, values: Floats, count: float) -> Indices:
         """Return the rising indices of the rows that add most volume: one, or up to ``count``."""

@@ -16,9 +16,10 @@ _DEFAULT_CAP, _FEWEST = 100, 3
 # Copies of the weights at a run's peak, as ``benchmarks.footprint`` measures them. A stochastic run
 # has the first number for each member, and the second for its optimizers, parents and subspace.
 _STOCHASTIC = 3, 120
-# An exact run's state has about this many L-BFGS estimates. Unless all members take steps, about
-# this many are new in each of the remembered fronts.
-_ESTIMATES, _NEW_MEMBERS = 10, 7
+# An exact run's state has about this many L-BFGS estimates of the inverse Hessian.
+_ESTIMATES = 10
+# Unless all members take steps, about this many members are new in each of the remembered fronts.
+_NEW_MEMBERS = 7
 # The rest is for Python, torch, the data and the activations.
 _USABLE = 0.85
 
@@ -49,15 +50,15 @@ def affordable_cap(like: Tensor, m: int, settings: Settings, stochastic: bool) -
 
     # A short run remembers few fronts, so those are no reason to refuse it.
     _require(copies(smallest, memory=0) * n, like, smallest, n)
-    each = n * like.element_size()
-    room = device_memory(like.device) / each
-    fitting = (x for x in range(cap, smallest, -1) if copies(x) <= _USABLE * room)
+    copy_bytes = n * like.element_size()
+    most_copies = device_memory(like.device) / copy_bytes
+    fitting = (x for x in range(cap, smallest, -1) if copies(x) <= _USABLE * most_copies)
     if (size := next(fitting, smallest)) < cap:
         warn(f"the front is capped at {size} members, since more of {n} variables would not fit")
-    if copies(size) > room:
+    if copies(size) > most_copies:
         warn(
-            f"a long run of {size} members may need {copies(size) * each / 1e9:.1f} GB, but "
-            f"{like.device} has {room * each / 1e9:.1f} GB; lower max_points or memory"
+            f"a long run of {size} members may need {copies(size) * copy_bytes / 1e9:.1f} GB, but "
+            f"{like.device} has {most_copies * copy_bytes / 1e9:.1f} GB; lower max_points or memory"
         )
     return size
 

@@ -109,16 +109,16 @@ class RangeTest:
                 self._descend(j, hyperparameters, self._steps(), self._start)
                 for j in range(len(level))
             ]
-            spent = self._steps() == 0
-            if spent and not all(ends):
+            out_of_budget = self._steps() == 0
+            if out_of_budget and not all(ends):
                 # Half a table would give the objectives that had no run far too short a range.
                 self._table = PayoffTable(self._start.values)
             harmless = any((end.values[:, j] < level[j]).any() for j, end in enumerate(ends))
-            if harmless or (spent and not any(ends)):
+            if harmless or (out_of_budget and not any(ends)):
                 break
             # Even if there is no time to try it, a lower rate is better than one that did harm.
             hyperparameters = hyperparameters.scaled(rate=_RETREAT)
-            if spent or not self._within_share(0):
+            if out_of_budget or not self._within_share(0):
                 break
         return hyperparameters
 
